@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint bench docs lowest
+
+run: .venv/.installed-core
+	$(BIN)/capmodel run configs/matching-paper.yaml
+
+test: .venv/.installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.installed-bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+# The pages that are generated from the settings.
+docs: .venv/.installed-core
+	$(BIN)/capmodel schema > docs/config.schema.json
+	$(BIN)/capmodel schema --markdown > docs/config.md
+
+# The tests, on the oldest version of each library that pyproject.toml admits.
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest/bin/python --resolution lowest-direct --editable ".[test]"
+	.venv-lowest/bin/pytest -n 2 --dist worksteal
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	@touch $@

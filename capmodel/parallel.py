@@ -1,0 +1,176 @@
+"""Runs fixed blocks of work in this process, in a process pool or on a Dask cluster."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+from warnings import catch_warnings, simplefilter
+
+from threadpoolctl import threadpool_limits
+
+from capmodel.errors import InputError, RunError
+
+T = TypeVar("T")
+Progress = Callable[[str, int, int], None]
+
+
+class Pool:
+    """Maps a function over tasks. The results never depend on how many workers there are."""
+
+    def __init__(self, jobs: int | None = 1, scheduler: str | None = None, progress: Progress | None = None) -> None:
+        import joblib
+
+        if jobs is not None and jobs < 1:
+            raise InputError("--jobs must be 1 or more. Leave it out to use every core.")
+        self.jobs = jobs or joblib.cpu_count()
+        self.scheduler = scheduler
+        self._progress = progress or (lambda label, done, total: None)
+        self._client: Any = None
+
+    def local(self, jobs: int | None = None) -> "Pool":
+        """The same, on this machine only."""
+        return Pool(jobs or self.jobs, None, self._progress)
+
+    @contextmanager
+    def as_one(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
+        """Show several maps as one job of `total` units. Call the result with the size of each next part."""
+        show, before, size = self._progress, 0, 0
+
+        def advance(units: int) -> None:
+            nonlocal before, size
+            before, size = before + size, units
+
+        self._progress = lambda _, done, tasks: show(label, min(before + size * done // max(tasks, 1), total), total)
+        try:
+            yield advance
+            show(label, total, total)
+        finally:
+            self._progress = show
+
+    def close(self) -> None:
+        if self._client is not None:
+            self._client.close()
+
+    def map(
+        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, total: int, label: str
+    ) -> Iterator[T]:
+        """Results in the tasks' order, with only a few held in memory at a time."""
+        calls = (partial(function, *task) for task in tasks)
+        results = (call() for call in calls) if self._inline(total) else self._in_windows(calls)
+        return self._counted(results, total, label)
+
+    def as_completed(
+        self,
+        function: Callable[..., T],
+        tasks: Iterable[tuple[Any, ...]],
+        *,
+        total: int,
+        label: str,
+        threads: bool = False,
+    ) -> Iterator[T]:
+        """Results as they finish, so that each can be saved at once. They should be small."""
+        calls = (partial(function, *task) for task in tasks)
+        if self._inline(total):
+            return self._counted((call() for call in calls), total, label)
+        return self._counted(self._start(calls, "generator_unordered", threads), total, label)
+
+    def _inline(self, total: int) -> bool:
+        return self.scheduler is None and (self.jobs == 1 or total <= 1)
+
+    def _in_windows(self, calls: Iterator[Callable[[], T]]) -> Generator[T, None, None]:
+        # joblib dispatches as fast as workers finish, however slowly results are consumed. Windows
+        # bound that backlog, and starting the next before draining this one keeps workers busy.
+        with ExitStack() as cleanup:
+            current: Iterable[T] = ()
+            while window := list(islice(calls, 2 * self._workers())):
+                following = self._start(window, "generator", threads=False)
+                cleanup.callback(_abandon, following)
+                yield from current
+                current = following
+            yield from current
+
+    def _counted(self, results: Generator[T, None, None], total: int, label: str) -> Iterator[T]:
+        try:
+            self._progress(label, 0, total)
+            for done, result in enumerate(results, 1):
+                yield result
+                self._progress(label, done, total)
+        except BrokenProcessPool as error:
+            raise RunError(
+                "a worker process died, perhaps for lack of memory. Finished results are kept; "
+                "run again, with fewer --jobs if it recurs."
+            ) from error
+        finally:
+            _abandon(results)
+
+    def _start(self, calls: Iterable[Callable[[], T]], order: str, threads: bool) -> Generator[T, None, None]:
+        import joblib
+
+        options: dict[str, Any]
+        if threads:
+            options = {"backend": "threading", "n_jobs": self.jobs}
+        elif self.scheduler:
+            options = {"backend": "dask", "client": self._connect(), "n_jobs": -1}
+        else:
+            options = {
+                "backend": "loky",
+                "n_jobs": self.jobs,
+                "inner_max_num_threads": 1,
+                "initializer": _follow_parent,
+                "initargs": (os.getpid(),),
+            }
+        # Arguments ride inside the call: Dask would scatter bare ones, and lose them with a worker.
+        # No memory maps either, which would depend on the room in /dev/shm.
+        with joblib.parallel_config(**options):
+            parallel = joblib.Parallel(return_as=order, batch_size=1, max_nbytes=None)
+            return parallel(joblib.delayed(partial(_on_one_thread, call))() for call in calls)
+
+    def _workers(self) -> int:
+        return max(1, sum(self._connect().nthreads().values())) if self.scheduler else self.jobs
+
+    def _connect(self) -> Any:
+        if self._client is None:
+            try:
+                from distributed import Client
+            except ImportError:
+                raise InputError("--scheduler needs Dask. Install capmodel with its [dask] extra.") from None
+            try:
+                self._client = Client(self.scheduler, timeout=10)
+                self._client.wait_for_workers(1, timeout=60)
+            except (OSError, ValueError) as error:
+                raise RunError(
+                    f"no Dask scheduler with workers answers at {self.scheduler}: {error}. "
+                    "Check the address, and start `dask scheduler` and `dask worker`."
+                ) from error
+        return self._client
+
+
+def _abandon(results: Generator[Any, None, None]) -> None:
+    """Cancel what is still running, without joblib's warning that results went unused."""
+    with catch_warnings():
+        simplefilter("ignore")
+        results.close()
+
+
+def _on_one_thread(call: Callable[[], T]) -> T:
+    # BLAS sums in a different order on more threads, and would oversubscribe the cores.
+    with threadpool_limits(1):
+        return call()
+
+
+def _follow_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end this worker if the parent is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
