@@ -1,0 +1,1 @@
+"""Risk factors: marginals, copulas and scenario draws."""
