@@ -1,0 +1,1 @@
+"""The matching-portfolio linear programme."""
