@@ -1,0 +1,73 @@
+"""The capital figures of one set of scenarios, from each scenario's loss and its bounds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from capmodel.arrays import Array
+from capmodel.capital.estimators import LEstimator, expected_shortfall, quantiles, value_at_risk
+from capmodel.capital.sampling_error import bootstrap_standard_error, confidence_interval, inverted_interval
+
+_LEVELS = (0.0001, 0.001, 0.005, *(percent / 100 for percent in range(1, 100)), 0.9925, 0.995, 0.9975, 0.999, 0.9999)
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """One entry per scenario, with lower ≤ the exact loss ≤ upper as far as is known."""
+
+    loss: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def exactly(cls, loss: Array) -> "Bounded":
+        return cls(loss, loss, loss)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """How the SCR is read from the losses, and how the scenarios were drawn."""
+
+    level: float
+    estimator: LEstimator
+    weights: Array | None = None  # with weights, the estimator is the weighted quantile
+    replicate: int | None = None  # scenarios in each Sobol replicate
+
+    @classmethod
+    def named(cls, estimator: str, level: float, count: int, ranks: Mapping[int, float] | None = None) -> "Measure":
+        """`order`, `harrell-davis`, or `custom` with a weight for each of some `ranks`."""
+        if ranks:
+            return cls(level, LEstimator.of_ranks(ranks))
+        return cls(level, (LEstimator.order if estimator == "order" else LEstimator.harrell_davis)(level, count))
+
+    def __call__(self, loss: Array) -> float:
+        if self.weights is None:
+            return self.estimator(loss)
+        return value_at_risk(loss, self.level, weights=self.weights)
+
+    def bounds(self, losses: Bounded) -> tuple[float, float]:
+        if self.weights is None:
+            return self.estimator.bounds(losses.lower, losses.upper)
+        return self(losses.lower), self(losses.upper)
+
+    def sampling_error(self, losses: Bounded) -> tuple[float, float, float]:
+        """The standard error, and a 95% interval for the true quantile that covers proxy error too."""
+        if self.weights is None and self.replicate is None:
+            error = bootstrap_standard_error(losses.loss, self.estimator)
+            return error, *confidence_interval(losses.lower, losses.upper, self.level)
+        return inverted_interval(losses.loss, losses.lower, losses.upper, self.level, self.weights, self.replicate)
+
+    def figures(self, losses: Bounded) -> dict[str, float]:
+        sides = {"": losses.loss, "_lower": losses.lower, "_upper": losses.upper}
+        names = ("scr", "scr_lower", "scr_upper", "standard_error", "ci_lower", "ci_upper")
+        values = (self(losses.loss), *self.bounds(losses), *self.sampling_error(losses))
+        return dict(zip(names, values, strict=True)) | {
+            f"es{side}": expected_shortfall(loss, self.level, weights=self.weights) for side, loss in sides.items()
+        }
+
+    def percentiles(self, losses: Bounded) -> dict[str, Array]:
+        levels = np.unique([*_LEVELS, self.level])
+        return {"level": levels} | {
+            name: quantiles(getattr(losses, name), levels, self.weights) for name in ("loss", "lower", "upper")
+        }

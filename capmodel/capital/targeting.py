@@ -1,0 +1,166 @@
+"""Targeted exact computation: value only the scenarios that can decide the SCR.
+
+Crispin and Kinsley (2022), Eliminating proxy errors from capital estimates by targeted exact
+computation, Theorem 1, values every scenario whose interval meets the SCR's. Valuing in rounds,
+nearest first, lets each round's results rule out more of the rest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from capmodel.arrays import Array
+from capmodel.capital.estimators import ranked, value_at_risk
+from capmodel.capital.figures import Bounded
+
+# A result this close to its bound, relative to the size of the losses, is inside it but for rounding.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The ranks whose losses must be known exactly; or, with weights, the quantile at `level`."""
+
+    first: int
+    last: int
+    level: float = 0.995
+    weights: Array | None = None
+
+    def span(self, lower: Array, upper: Array) -> tuple[float, float]:
+        """The interval that holds every wanted loss."""
+        if self.weights is not None:
+            low, high = (value_at_risk(each, self.level, weights=self.weights) for each in (lower, upper))
+            return low, high
+        return float(ranked(lower, self.last, self.last)[0]), float(ranked(upper, self.first, self.first)[0])
+
+    def one_shot(self, losses: Bounded) -> Array:
+        """The paper's set: the scenarios whose intervals meet the span."""
+        low, high = self.span(losses.lower, losses.upper)
+        return np.flatnonzero((losses.upper >= low) & (losses.lower <= high))
+
+
+@dataclass(frozen=True)
+class Round:
+    runs: int  # so far
+    lower: float
+    upper: float
+    undecided: int
+
+
+@dataclass
+class Search:
+    """The state of a targeted computation. `known` is updated in place as results arrive."""
+
+    proxy: Bounded
+    goal: Goal
+    known: Bounded = field(init=False)
+    valued: Array = field(init=False)
+    violated: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.known = Bounded(self.proxy.loss.copy(), self.proxy.lower.copy(), self.proxy.upper.copy())
+        self.valued, self.violated = np.zeros((2, len(self.proxy.loss)), dtype=bool)
+        self._narrow()
+
+    def _narrow(self) -> None:
+        """Set aside the scenarios that are surely above or below the goal, so that rounds are cheap."""
+        goal, self._rows = self.goal, self.goal.one_shot(self.known)
+        low, high = goal.span(self.known.lower, self.known.upper)
+        self._size = max((abs(end) for end in (low, high) if np.isfinite(end)), default=0.0)
+        if goal.weights is not None:
+            self._rows, self._goal = np.arange(len(self.valued)), goal
+        else:
+            above = int((self.known.lower > high).sum())
+            self._goal = Goal(goal.first - above, goal.last - above)
+
+    def span(self) -> tuple[float, float]:
+        return self._goal.span(self.known.lower[self._rows], self.known.upper[self._rows])
+
+    def undecided(self) -> Array:
+        """The scenarios that can still move the goal, the likeliest first."""
+        loss, lower, upper = (each[self._rows] for each in (self.known.loss, self.known.lower, self.known.upper))
+        low, high = self._goal.span(lower, upper)
+        if low == high:
+            return self._rows[:0]
+        rows = np.flatnonzero((lower < upper) & (upper > low) & (lower < high))
+        least, most = self._goal.span(loss, loss)
+        with np.errstate(invalid="ignore"):
+            gap = np.fmax(np.fmax(lower[rows] - most, least - upper[rows]), 0)
+            distance = np.fmax(np.fmax(loss[rows] - most, least - loss[rows]), 0)
+        return self._rows[rows[np.lexsort((distance, gap))]]
+
+    def record(self, rows: Array, exact: Array) -> None:
+        slack = _ROUNDING * np.maximum(np.where(np.isfinite(exact), np.abs(exact), 0), self._size)
+        self.violated[rows] = (exact < self.proxy.lower[rows] - slack) | (exact > self.proxy.upper[rows] + slack)
+        strayed = (exact < self.proxy.lower[rows]) | (exact > self.proxy.upper[rows])
+        self.valued[rows] = True
+        self.known.loss[rows] = self.known.lower[rows] = self.known.upper[rows] = exact
+        if strayed.any():
+            self._narrow()
+
+    def widening_needed(self) -> float:
+        """The factor on every bound's distance from the proxy that would have covered all results."""
+        rows = np.flatnonzero(self.violated)
+        exact, loss = self.known.loss[rows], self.proxy.loss[rows]
+        bound = np.where(exact > loss, self.proxy.upper[rows], self.proxy.lower[rows])
+        with np.errstate(all="ignore"):
+            ratios = np.abs(exact - loss) / np.abs(bound - loss)
+        return float(np.where(np.isnan(ratios), np.inf, ratios).max(initial=1.0))
+
+    def widened(self) -> Bounded:
+        """What is known if the unvalued scenarios' bounds are widened by `widening_needed`."""
+        factor, known = self.widening_needed(), self.known
+        if factor == 1:
+            return known
+        with np.errstate(invalid="ignore"):
+            lower, upper = (known.loss + factor * (bound - known.loss) for bound in (known.lower, known.upper))
+        lower[np.isnan(lower)], upper[np.isnan(upper)] = -np.inf, np.inf
+        lower[self.valued] = upper[self.valued] = known.loss[self.valued]
+        return Bounded(known.loss, lower, upper)
+
+
+def value_in_rounds(
+    search: Search,
+    value: Callable[[Array], Array],
+    *,
+    batch: int | None,
+    budget: int | None = None,
+    audit: Array | None = None,
+) -> list[Round]:
+    """Call `value(rows)` until the goal is known or `budget` runs are spent. No batch means one shot.
+
+    The `audit` rows go with the first round, and do not count against the budget.
+    """
+    extra = np.zeros(0, dtype=int) if audit is None else audit
+    spent, undecided = 0, search.undecided()
+    rounds = [Round(0, *search.span(), len(undecided))]
+    if batch is None:
+        whole = search.goal.one_shot(search.proxy)
+        undecided = np.concatenate([undecided, np.setdiff1d(whole, undecided)])
+    while True:
+        chosen = undecided[:batch][: None if budget is None else budget - spent]
+        rows = np.concatenate([chosen, extra])
+        if not len(rows):
+            return rounds
+        search.record(rows, value(rows))
+        spent, extra, undecided = spent + len(chosen), extra[:0], search.undecided()
+        rounds.append(Round(int(search.valued.sum()), *search.span(), len(undecided)))
+
+
+def audit_sample(losses: Bounded, target: Array, count: int, rng: np.random.Generator) -> Array:
+    """Scenarios outside the target set: half at random, half from those nearest to it.
+
+    A failed bound does most harm in a scenario that only just escaped being valued.
+    """
+    outside = np.isfinite(losses.lower) | np.isfinite(losses.upper)
+    outside[target] = False
+    rows = np.flatnonzero(outside)
+    if len(rows) <= count or count == 0:
+        return rows[:count]
+    with np.errstate(invalid="ignore"):
+        distance = np.abs(losses.loss[rows] - np.median(losses.loss[target]))
+    pool = min(len(rows), 25 * count)
+    near = rng.choice(np.sort(np.argpartition(distance, pool - 1)[:pool]), count // 2, replace=False)
+    anywhere = rng.choice(len(rows), count, replace=False)
+    return np.sort(rows[np.concatenate([near, anywhere[~np.isin(anywhere, near)]])[:count]])

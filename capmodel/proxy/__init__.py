@@ -1,0 +1,1 @@
+"""Proxies, their fitters, their error bounds and their validation."""

@@ -1,0 +1,102 @@
+"""Proved bounds on a book's loss without solving it, from portfolios solved at a few anchor scenarios.
+
+Any duals λ ≥ 0 bound the cost of matching from below, and any portfolio that matches bounds it from
+above. Each scenario borrows both from its nearest anchors.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capmodel.arrays import Array, Columns, concatenate, length, slices, take
+from capmodel.matching.book import Book
+from capmodel.matching.solver import Solutions, Solver
+from capmodel.proxy.base import Estimate
+
+_NEAREST = 2
+_CHUNK_ENTRIES = 32_768
+# An anchor's portfolio matches its own scenario only just. These extra margins on the liabilities
+# give portfolios that still match some way off.
+_MARGINS = (0.0, 0.004, 0.015, 0.05, 0.15)
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class ScreenProxy:
+    book: Book
+    base_own_funds: float
+    base_assets: float
+    spread: Array  # (factors,) the unit of distance along each
+    anchors: Array  # (anchors, factors) in those units
+    duals: Array  # (anchors, years)
+    portfolios: Array  # (anchors, margins + 1, columns); the last of each assigns everything eligible
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        return self.book.factors
+
+    def loss(self, factors: Columns) -> Array:
+        return self.estimate(factors, method="certified", prudence=1.0).loss
+
+    def estimate(self, factors: Columns, *, method: str, prudence: float) -> Estimate:
+        incomes = self.portfolios @ self.book.matching_cashflows.T
+        size = max(8, _CHUNK_ENTRIES // self.portfolios.shape[2])
+        joined = concatenate([self._bound(take(factors, rows), incomes) for rows in slices(length(factors), size)])
+        # The dual bound is much the closer of the two, so it serves as the estimate.
+        loss = np.minimum(joined["lower"], joined["upper"])
+        slack = _ROUNDING * self.base_assets
+        components = {"assets": joined["assets"], "liabilities": loss - joined["assets"]}
+        return Estimate(loss, loss - slack, joined["upper"] + slack, components)
+
+    def _bound(self, factors: Columns, incomes: Array) -> dict[str, Array]:
+        book, market = self.book, self.book.market(factors)
+        layout = book.layout
+        points = np.column_stack([factors[name] for name in self.factors]) / self.spread
+        distances = (self.anchors**2).sum(axis=1) - 2 * points @ self.anchors.T
+        everyone = np.arange(len(points))
+        least, most = np.full(len(points), -np.inf), np.full(len(points), np.inf)
+        for _ in range(_NEAREST):
+            anchor = distances.argmin(axis=1)
+            distances[everyone, anchor] = np.inf
+            duals = self.duals[anchor]
+            later = np.cumsum(duals[:, ::-1], axis=1)[:, ::-1]
+            reduced = market.costs - (later * market.discount) @ book.matching_cashflows - later[:, :1] * book.cash
+            gains = np.minimum(reduced, 0) @ (layout.upper - layout.lower) + reduced @ layout.lower
+            least = np.maximum(least, (duals * market.needs).sum(axis=1) + gains)
+
+            portfolios = self.portfolios[anchor]
+            held = np.cumsum(incomes[anchor] * market.discount[:, None, :], axis=2)
+            surplus = held + (self.portfolios @ book.cash)[anchor][:, :, None] - market.needs[:, None, :]
+            costs = np.einsum("spi,si->sp", portfolios, market.costs)
+            most = np.minimum(most, _cheapest_blend(surplus, costs))
+        assets = market.costs @ layout.owned
+        shift = self.base_own_funds - assets
+        return {"lower": least + shift, "upper": most + shift, "assets": self.base_assets - assets}
+
+
+def _cheapest_blend(surplus: Array, costs: Array) -> Array:
+    """The least cost of a matching blend of one portfolio with the next, richer one; inf if none."""
+    poorer, richer = surplus[:, :-1], surplus[:, 1:]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where(poorer < 0, poorer / (poorer - richer), 0.0).max(axis=2)
+        blended = np.where((richer >= 0).all(axis=2), costs[:, :-1] + share * np.diff(costs, axis=1), np.inf)
+    return blended.min(axis=1)
+
+
+def fit_screen(book: Book, solver: Solver, anchors: Columns) -> ScreenProxy:
+    """Solve each anchor scenario as it is, and with each margin."""
+    layout, duals, portfolios = book.layout, [], []
+    for data in book.chunks(anchors):
+        needs = layout.split(data)[1]
+        plain = needs.copy()
+        solved: list[Solutions] = []
+        for margin in _MARGINS:
+            needs[:] = plain + margin * np.abs(plain)
+            solved.append(solver.solve(data, solved[-1] if solved else None))
+        held = [np.where(np.isfinite(each.own_funds)[:, None], each.portfolios, layout.upper) for each in solved]
+        portfolios.append(np.stack([*held, np.broadcast_to(layout.upper, held[0].shape)], axis=1))
+        duals.append(solved[0].duals)
+    points = np.column_stack([anchors[name] for name in book.factors])
+    spread = np.where(points.std(axis=0) > 0, points.std(axis=0), 1.0)
+    base = solver.base_own_funds, solver.base_assets
+    return ScreenProxy(book, *base, spread, points / spread, np.concatenate(duals), np.concatenate(portfolios))
