@@ -1,0 +1,150 @@
+"""The SCR of a nested model, for a budget or a tolerance, with an interval that allows for bias."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from capmodel.arrays import Array
+from capmodel.capital.estimators import tail_probability
+from capmodel.errors import InputError
+from capmodel.nested.auto import auto
+from capmodel.nested.levels import FIRST_INNER, Ladder, multilevel, nested
+from capmodel.nested.pilot import Pilot, run_pilot
+from capmodel.nested.sample import Sample
+from capmodel.nested.tally import invert, make_grid
+from capmodel.nested.work import Mapper, NestedProblem, Work, in_this_process
+
+METHODS = ("auto", "nested", "geometric", "adaptive")
+DEFAULT_BUDGET, DEFAULT_CAP = 4_000_000, 10**10
+_FIRST_BUDGET = 200_000
+_Z = 1.959964
+
+
+@dataclass(frozen=True)
+class NestedResult:
+    """`figures` holds scr, ci_lower, ci_upper, standard_error, bias, rmse, es, cost and the fitted rates."""
+
+    figures: dict[str, Any]
+    levels: list[dict[str, Any]]
+    survival: dict[str, Array]
+    warnings: list[str]
+
+
+def estimate_scr(
+    problem: NestedProblem,
+    *,
+    level: float = 0.995,
+    method: str = "auto",
+    budget: int | None = None,
+    tolerance: float | None = None,
+    threshold: float | None = None,
+    inner: int | None = None,
+    antithetic: bool = True,
+    seed: int = 0,
+    mapper: Mapper = in_this_process,
+) -> NestedResult:
+    """With a tolerance, estimates are made at growing budgets until one meets it; all count as cost."""
+    tail, cap = float(tail_probability(level)), budget or (DEFAULT_CAP if tolerance else DEFAULT_BUDGET)
+    if method not in METHODS or cap < max(10_000, 200 * (inner or 0)):
+        raise InputError(f"give a method of {', '.join(METHODS)}, and a budget of 10,000 and 200 × `inner` or more.")
+    allowance, spent = min(cap, max(_FIRST_BUDGET, 200 * (inner or 0))) if tolerance else cap, 0
+    for attempt in range(100):
+        work = Work(problem, allowance, seed, mapper, f"attempt {attempt}")
+        share = min(allowance // 5, allowance // 20 + 200_000) if method == "auto" else min(allowance // 10, 1_000_000)
+        pilot = run_pilot(work, share, tail, threshold)
+        grid = make_grid(pilot.focus[0], pilot.spread, threshold)
+        if method == "auto":
+            sample = auto(work, pilot, grid)
+        elif method == "nested":
+            sample = nested(work, pilot, grid, inner)
+        else:
+            focus = pilot.focus if method == "adaptive" else ()
+            sample = multilevel(work, pilot, grid, Ladder(inner or FIRST_INNER, antithetic or bool(focus), focus))
+        spent += work.cost
+        result = _summarise(sample, pilot, grid, threshold, method)
+        rmse = result.figures["rmse"]
+        if tolerance is None or (rmse <= tolerance and not sample.warnings):
+            break
+        if cap - spent < 1.5 * allowance:
+            result.warnings.append(f"the budget ran out with an estimated error of {rmse:.3g}, over the tolerance.")
+            break
+        # Error falls as cost to a power between −1/2 and −1/3. Large steps are cut, being poorly aimed.
+        growth = 1.3 * (rmse / tolerance) ** {"auto": 2.0, "nested": 3.0}.get(method, 2.5)
+        allowance = min(cap - spent, int(allowance * np.clip(growth if growth < 100 else np.sqrt(growth), 2, 100)))
+    return replace(result, figures=result.figures | {"cost": spent})
+
+
+def _summarise(sample: Sample, pilot: Pilot, grid: Array, threshold: float | None, method: str) -> NestedResult:
+    strata, tail = sample.strata, pilot.tail
+    survival = np.sum([each.mean for each in strata], axis=0)
+    scr = invert(grid, survival, tail)
+    cell = int(np.clip(np.searchsorted(grid, scr), 1, len(grid) - 1))
+    resolution = float(grid[cell] - grid[cell - 1])
+
+    # The errors are ragged from one loss to the next, so they are averaged over the interval itself.
+    low, high = grid[cell - 1], grid[cell]
+    for _ in range(2):
+        near = (grid >= min(low, grid[cell - 1])) & (grid <= max(high, grid[cell]))
+        variances = [
+            max(each.variance[near].mean(), least) for each, least in zip(strata, sample.least_variances, strict=True)
+        ]
+        error = float(np.sqrt(sum(variance / each.samples for variance, each in zip(variances, strata, strict=True))))
+        bias = float(sample.bias[near].mean())
+        reach = _Z * error + abs(bias)
+        low, high = (invert(grid, survival, tail + reach), invert(grid, survival, max(tail - reach, tail / 1000)))
+    per_probability = (high - low) / (reach + min(reach, tail)) if reach else 0.0
+
+    levels = [
+        {
+            "level": at,
+            "samples": each.samples,
+            "inner": float(inner),
+            "mean": float(each.mean[near].mean()),
+            "variance": float(each.variance[near].mean()),
+            "kurtosis": float(each.kurtosis[cell]),
+            "cost": each.cost,
+        }
+        for at, (each, inner) in enumerate(zip(strata, sample.inner, strict=True))
+    ]
+    rates, warnings = _rates(levels[1:] if method in ("geometric", "adaptive") else [])
+    if reach > tail / 2:
+        warnings.append("the budget is too small to trust: the tail probability is uncertain by over half. Raise it.")
+    figures = {
+        "scr": scr,
+        "ci_lower": low - resolution,
+        "ci_upper": high + resolution if reach < tail else np.inf,
+        "standard_error": error * per_probability,
+        "bias": bias * per_probability,
+        "rmse": float(np.hypot(np.hypot(error, bias) * per_probability, resolution / 2)) if reach < tail else np.inf,
+        "es": scr + max(float(np.interp(scr, grid, np.sum([each.excess for each in strata], axis=0))), 0.0) / tail,
+        "es_standard_error": float(np.sqrt(sum(each.excess_variance / each.samples for each in strata))) / tail,
+        **rates,
+    }
+    errors = np.sqrt(np.sum([each.variance / each.samples for each in strata], axis=0))
+    if threshold is not None:
+        at = int(np.abs(grid - threshold).argmin())
+        # Seeing no scenario beyond the threshold does not show that there is none: the rule of three.
+        margin = max(_Z * errors[at], 3 / strata[0].samples) + abs(sample.bias[at])
+        ends = np.clip([survival[at], survival[at] - margin, survival[at] + margin], 0, 1).tolist()
+        figures |= dict(zip(("probability", "probability_lower", "probability_upper"), ends, strict=True))
+    shown = (survival > 1e-5 * tail) & (survival < 0.999) & (np.arange(len(grid)) % 4 == 0)
+    curve = {"loss": grid[shown], "probability": survival[shown], "standard_error": errors[shown]}
+    return NestedResult(figures, [row | rates for row in levels], curve, sample.warnings + warnings)
+
+
+def _rates(levels: list[dict[str, Any]]) -> tuple[dict[str, float], list[str]]:
+    """The powers of 2 by which the corrections' means and variances fall, and their costs rise, per level."""
+    rates = dict.fromkeys(("mean_rate", "variance_rate", "cost_rate"), np.nan)
+    seen = [row for row in levels if row["variance"] > 0 and row["mean"] != 0]
+    if len(seen) < 2:
+        return rates, []
+    logs = np.log2([[1 / abs(row["mean"]), 1 / row["variance"], row["cost"] / row["samples"]] for row in seen])
+    rates = dict(zip(rates, np.polyfit([row["level"] for row in seen], logs, 1)[0].tolist(), strict=True))
+    warnings = []
+    clear = all(abs(row["mean"]) > 3 * np.sqrt(row["variance"] / row["samples"]) for row in seen[-2:])
+    if clear and abs(seen[-1]["mean"]) > 0.8 * abs(seen[-2]["mean"]):
+        warnings.append("the corrections are not halving with each level, so the bias may be understated.")
+    if rates["variance_rate"] < 0.1 and min(row["variance"] * row["samples"] for row in seen) > 10:
+        warnings.append("the corrections' variance is not falling with the level, so the levels gain nothing.")
+    return rates, warnings

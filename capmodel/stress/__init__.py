@@ -1,0 +1,1 @@
+"""Stress testing by re-weighting scenarios."""
