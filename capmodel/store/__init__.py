@@ -1,0 +1,1 @@
+"""The run folder: Parquet tables, manifests, the lock and the ledger of heavy results."""

@@ -1,0 +1,1 @@
+"""Users' files to checked tables. The only code that guesses at formats."""

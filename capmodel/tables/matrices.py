@@ -1,0 +1,75 @@
+"""Correlation matrices from files or lists: whole or one triangle, matched by label."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from capmodel.arrays import Array
+from capmodel.errors import InputError, some
+from capmodel.tables.cells import readings
+from capmodel.tables.grid import read_grid
+from capmodel.tables.reader import is_parquet, read_table, tabulate
+from capmodel.tables.source import Source
+from capmodel.tables.table import Table, cell_text, match_labels
+
+
+def read_correlations(sources: Sequence[Source], names: Sequence[str]) -> Array:
+    """The matrix for `names`, in their order. Labels that are not among them are ignored."""
+    unlabelled = None if len(sources) > 1 or is_parquet(sources[0]) else _unlabelled(sources[0])
+    if unlabelled is not None:
+        cells = np.column_stack([column.numbers(blank=np.nan) for column in unlabelled.columns])
+        return _completed(cells, names, unlabelled.name)
+    table = read_table(sources, names)
+    positions = match_labels(table.labels, names)
+    if absent := [name for name, position in zip(names, positions, strict=True) if position is None]:
+        raise InputError(f"{table.name}: has no column for {some(absent)}. Its labels are {some(table.labels, 12)}.")
+    columns = [table.columns[position] for position in positions if position is not None]
+    if len(table) == len(table.columns) and not np.isnan(table.columns[0].parse()[0]):
+        rows = positions  # only the columns are labelled, so the rows are in the same order
+    else:
+        table.columns[0].ids()
+        rows = match_labels(table.columns[0].text(), names)
+    if absent := [name for name, row in zip(names, rows, strict=True) if row is None]:
+        raise InputError(f"{table.name}: has no row for {some(absent)}. Label the rows as the columns are.")
+    cells = np.column_stack([column.take(np.array(rows)).numbers(blank=np.nan) for column in columns])
+    return _completed(cells, names, table.name)
+
+
+def _unlabelled(source: Source) -> Table | None:
+    grid = read_grid(source)
+    rows = list(grid.rows)
+    if not rows or not all(readings(text) for _, row in rows for text in map(cell_text, row) if text):
+        return None
+    return tabulate(source, grid, [f"column {at + 1}" for at in range(max(len(row) for _, row in rows))], iter(rows))
+
+
+def correlations_from_rows(rows: Sequence[Sequence[float]], names: Sequence[str], place: str) -> Array:
+    """Rows in the factors' order: the whole matrix, or its lower or upper triangle with the diagonal."""
+    size, lengths = len(names), [len(row) for row in rows]
+    upper = size > 1 and lengths == list(range(size, 0, -1))
+    if not upper and lengths not in ([size] * size, list(range(1, size + 1))):
+        raise InputError(f"{place}: give {size} rows of {size} numbers, one for each factor, or one triangle.")
+    cells = np.full((size, size), np.nan)
+    for at, row in enumerate(rows):
+        start = at if upper else 0
+        cells[at, start : start + len(row)] = row
+    return _completed(cells, names, place)
+
+
+def _completed(cells: Array, names: Sequence[str], place: str) -> Array:
+    if cells.shape != (len(names),) * 2:
+        raise InputError(f"{place}: is {cells.shape[0]} by {cells.shape[1]}, for {len(names)} factors. Label it.")
+    matrix = np.where(np.isnan(cells), cells.T, cells)
+    diagonal = np.eye(len(names), dtype=bool)
+    matrix[diagonal & np.isnan(matrix)] = 1.0
+    faults = {
+        "is missing. Fill in at least one triangle": np.isnan(matrix),
+        "is not from -1 to 1. Write 25% as 0.25 or 25%": np.abs(matrix) > 1 + 1e-9,
+        "must be 1. Give correlations, not covariances": diagonal & (np.abs(matrix - 1) > 1e-9),
+        "differs between the two triangles. Make them agree, or leave one blank": np.abs(matrix - matrix.T) > 1e-9,
+    }
+    for fault, where in faults.items():
+        if where.any():
+            row, column = np.argwhere(where)[0]
+            raise InputError(f"{place}: the correlation of {names[row]} with {names[column]} {fault}.")
+    return np.where(diagonal, 1.0, np.clip((matrix + matrix.T) / 2, -1, 1))
