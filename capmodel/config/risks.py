@@ -1,0 +1,119 @@
+"""Settings for the risk factors and for how capital is measured."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from capmodel.config.values import Integer, Label, Level, Matrix, Number, Positive, Section, Tables, option, to_decimal
+
+MAX_FACTORS = 2_000
+MAX_SCENARIOS = 200_000_000
+
+
+def _as_probabilities(value: Any) -> Any:
+    """Keys are probabilities, or per cent if they say so or if any of them is 1 or more."""
+    if not isinstance(value, dict):
+        return value
+    in_percent = any(to_decimal(key) >= 1 for key in value)
+    levels = {
+        float(to_decimal(key) / (100 if in_percent and "%" not in str(key) else 1)): v for key, v in value.items()
+    }
+    if len(levels) < len(value):
+        raise ValueError("a percentile is given twice")
+    return levels
+
+
+class Factor(Section):
+    """One risk factor. Any other key is a parameter of the scipy.stats family, such as `df`, `loc` or `scale`."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Number] = Field(init=False)
+
+    dist: str = option(..., "`normal`, `lognormal`, `empirical`, or any continuous scipy.stats name.")
+    mean: Number | None = option(None, "The variable's own mean, with `sd`.")
+    sd: Positive | None = option(None, "The variable's own standard deviation.")
+    median: Number | None = option(None, "Short for the 50% entry of `percentiles`.")
+    percentiles: Annotated[dict[Level, Number], BeforeValidator(_as_probabilities)] | None = option(
+        None, "Values at percentiles, such as `{50%: 0, 99.5%: 0.4}`: one for each parameter not stated."
+    )
+    truncate: tuple[Number | None, Number | None] = option(
+        (None, None), "`[lowest, highest]`, with `null` for no limit. The other keys apply before truncation."
+    )
+    data: Tables | None = option(None, "For `empirical`: observations, or values beside a `probability` column.")
+    column: Label | None = option(None, "The column of `data`. Default: the factor's name, else `value`.")
+
+    @model_validator(mode="after")
+    def _table_or_parameters(self) -> Self:
+        parameters = self.model_fields_set - {"dist", "truncate", "data", "column"}
+        if (self.dist == "empirical") != (self.data is not None) or (self.data and parameters):
+            raise ValueError("`dist: empirical` takes `data` and no parameters; other distributions take no `data`")
+        return self
+
+
+class CopulaSettings(Section):
+    """How the factors depend on each other."""
+
+    type: Literal["gaussian", "t", "clayton", "gumbel", "independent"] = option("gaussian", "The copula's family.")
+    correlation: Matrix | None = option(
+        None, "A table matched by label, or a list of rows; whole or one triangle. Default: none."
+    )
+    measure: Literal["linear", "spearman", "kendall"] = option(
+        "linear", "What `correlation` holds. `linear` is the copula's own parameter."
+    )
+    repair: Literal["none", "nearest"] = option("none", "`nearest` replaces an impossible matrix, and writes it out.")
+    dof: Annotated[Number, Field(ge=1)] | None = option(None, "Degrees of freedom of the t copula.")
+    theta: Positive | None = option(None, "The parameter of a Clayton or Gumbel copula.")
+    tau: Level | None = option(None, "Kendall's tau, in place of `theta`.")
+
+    @model_validator(mode="after")
+    def _keys_fit_the_family(self) -> Self:
+        archimedean = self.type in ("clayton", "gumbel")
+        if (self.type == "t") != (self.dof is not None):
+            raise ValueError("`type: t` needs `dof`, and no other copula takes it")
+        if (self.theta is not None) + (self.tau is not None) != archimedean:
+            raise ValueError("Clayton and Gumbel copulas take one of `theta` and `tau`; the others take neither")
+        if self.correlation is not None and self.type not in ("gaussian", "t"):
+            raise ValueError("only the gaussian and t copulas take a `correlation`")
+        if self.type == "gumbel" and (self.theta or 1) < 1:
+            raise ValueError("a Gumbel copula's `theta` must be 1 or more")
+        return self
+
+
+class RiskSettings(Section):
+    """The scenarios: drawn from `factors`, or imported from `file`."""
+
+    scenarios: Annotated[Integer, Field(ge=1, le=MAX_SCENARIOS)] = option(100_000, "How many to draw.")
+    factors: Annotated[dict[str, Factor], Field(min_length=1, max_length=MAX_FACTORS)] | None = option(
+        None, "Each factor's distribution, by name."
+    )
+    copula: CopulaSettings = option(CopulaSettings.model_construct(), "Default: independent factors.")
+    sampling: Literal["random", "sobol"] = option("random", "Pseudo-random, or scrambled Sobol in replicates.")
+    file: Tables | None = option(None, "Scenarios to import: a column for each factor, and perhaps `scenario`.")
+    weights: Label | None = option(None, "The column of `file` that holds probabilities. Default: `weight`, if any.")
+    base: dict[str, Number] = option({}, "The base scenario, for factors that are not 0 in it.")
+
+    @model_validator(mode="after")
+    def _drawn_or_imported(self) -> Self:
+        clash = self.model_fields_set & ({"scenarios", "factors", "copula", "sampling"} if self.file else {"weights"})
+        if clash:
+            how = "imported from `file`" if self.file else "drawn"
+            raise ValueError(f"`{min(clash)}` does not apply to scenarios that are {how}. Remove it")
+        if reserved := {"scenario", "weight", "loss"} & set(self.factors or ()):
+            raise ValueError(f"'{min(reserved)}' is a column of the output, and cannot name a factor. Rename it")
+        return self
+
+
+class CapitalSettings(Section):
+    """How the SCR is read from the losses."""
+
+    level: Level = option(0.995, "The confidence level.")
+    estimator: Literal["order", "harrell-davis", "custom"] = option("order", "The quantile estimator.")
+    weights: Annotated[dict[Annotated[Integer, Field(ge=1, le=MAX_SCENARIOS)], Number], Field(min_length=1)] | None = (
+        option(None, "For `custom`: a weight, of either sign, for each rank. Rank 1 is the largest loss.")
+    )
+
+    @model_validator(mode="after")
+    def _weights_if_custom(self) -> Self:
+        if (self.estimator == "custom") != any((self.weights or {}).values()):
+            raise ValueError("`estimator: custom` needs `weights` that are not all 0, and no other takes them")
+        return self

@@ -1,0 +1,1 @@
+"""The heavy-model protocols, the built-in models, and adapters to a firm's own."""

@@ -1,0 +1,168 @@
+"""Finds, fingerprints, ships and calls a firm's Python function."""
+
+import ast
+import atexit
+import hashlib
+import importlib
+import importlib.util
+import shutil
+import sys
+import tempfile
+import threading
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import chdir, contextmanager, redirect_stdout
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from capmodel.errors import InputError, RunError, suggest
+from capmodel.tables.decoding import read_bytes
+
+# The working folder, the import path and standard output belong to the whole process.
+_LOCK = threading.RLock()
+_LOADED: dict[str, tuple[Path, Path, Callable[..., Any]]] = {}
+_HELPERS: set[str] = set()
+
+
+def source_files(target: str, folder: Path) -> list[Path]:
+    """The function's file or module, then the files beside it that it imports, directly or not."""
+    if target.endswith(".py"):
+        found = [folder / target.replace("\\", "/")]
+        root = found[0].parent
+    else:
+        with _inside(folder, folder):
+            try:
+                spec = importlib.util.find_spec(target)
+            except (ImportError, ValueError):
+                spec = None
+        if spec is None or not spec.origin or not Path(spec.origin).is_file():
+            raise InputError(f"no module '{target}' is installed. For a file, write {target}.py:NAME.")
+        found = [Path(spec.origin)]
+        root = found[0].parents[target.count(".") + (found[0].name == "__init__.py")]
+    for path in found:
+        found += [each for each in _imported(path, root) if each not in found]
+    return found
+
+
+def _imported(path: Path, root: Path) -> list[Path]:
+    if path.suffix != ".py":
+        return []
+    try:
+        nodes = list(ast.walk(ast.parse(read_bytes(path))))
+    except (SyntaxError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}, line {getattr(error, 'lineno', 1)}: {error.args[0]}. Mend the Python.") from None
+    modules = [(root, alias.name) for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom):
+            start = path.parents[node.level - 1] if node.level else root
+            modules += [(start, f"{node.module or ''}.{alias.name}".strip(".")) for alias in node.names]
+    # In a folder of installed packages, the others are not part of this model.
+    installed = root.name in ("site-packages", "dist-packages")
+    files = []
+    for start, module in modules:
+        parts = module.split(".")
+        for stem in (start.joinpath(*parts[:count]) for count in range(1, len(parts) + 1)):
+            if not installed or stem.relative_to(root).parts[0] == path.relative_to(root).parts[0]:
+                files += [each for each in (stem.with_suffix(".py"), stem / "__init__.py") if each.is_file()]
+    return list(dict.fromkeys(files))
+
+
+@contextmanager
+def _inside(folder: Path, imports: Path) -> Iterator[None]:
+    """Run user code in its own folder, with whatever it prints kept out of our results."""
+    with _LOCK, chdir(folder), redirect_stdout(sys.stderr):
+        sys.path.insert(0, str(imports))
+        try:
+            yield
+        finally:
+            sys.path.remove(str(imports))
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    target: str  # a path that ends in .py, or a module's name
+    name: str
+    folder: Path
+    identity: str
+    bundle: dict[Path, bytes] = field(default_factory=dict)  # its files, for workers with no shared disk
+
+    @classmethod
+    def find(cls, spec: str, folder: Path, files: Sequence[Path], *, portable: bool) -> "UserFunction":
+        """`files` are its sources and declared inputs."""
+        target, _, name = spec.rpartition(":")
+        digest = hashlib.sha256(f"{spec}\0{folder}\0{portable}".encode(errors="backslashreplace"))
+        for path in files:
+            with path.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        bundle = {path.resolve(): path.read_bytes() for path in files} if portable else {}
+        return cls(target.replace("\\", "/"), name, folder.resolve(), digest.hexdigest(), bundle)
+
+    def __call__(self, *arguments: Any) -> Any:
+        folder, imports, function = self.load()
+        with _inside(folder, imports):
+            try:
+                return function(*arguments)
+            except (Exception, SystemExit) as error:
+                raise RunError(f"{self} failed. Results so far are kept.\n{_own_traceback(error)}") from error
+
+    def __str__(self) -> str:
+        return f"{self.target}:{self.name}"
+
+    def load(self) -> tuple[Path, Path, Callable[..., Any]]:
+        """Its working folder, the folder that it imports from, and the function itself."""
+        with _LOCK:
+            if self.identity not in _LOADED:
+                folder = self._unpack() if self.bundle else self.folder
+                imports = (folder / self.target).parent if self.target.endswith(".py") else folder
+                with _inside(folder, imports):
+                    module = self._import(folder, imports)
+                function = getattr(module, self.name, None)
+                if not callable(function):
+                    names = [name for name, each in vars(module).items() if callable(each)]
+                    raise InputError(f"{self.target} has no function '{self.name}'. {suggest(self.name, names)}")
+                _LOADED[self.identity] = folder, imports, function
+            return _LOADED[self.identity]
+
+    def _import(self, folder: Path, imports: Path) -> Any:
+        # A long-lived worker may hold an earlier version of the files beside the function.
+        while _HELPERS:
+            sys.modules.pop(_HELPERS.pop(), None)
+        importlib.invalidate_caches()
+        before, cached, sys.dont_write_bytecode = set(sys.modules), sys.dont_write_bytecode, True
+        try:
+            if not self.target.endswith(".py"):
+                return importlib.import_module(self.target)
+            path = folder / self.target
+            module = sys.modules[f"_capmodel_{self.identity}"] = type(sys)(f"_capmodel_{self.identity}")
+            module.__file__ = str(path)
+            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+            return module
+        except (Exception, SystemExit) as error:
+            raise RunError(f"{self.target} cannot be imported.\n{_own_traceback(error)}") from error
+        finally:
+            sys.dont_write_bytecode = cached
+            for name in set(sys.modules) - before:
+                file = Path(getattr(sys.modules[name], "__file__", None) or "/")
+                if file.is_relative_to(imports) and "site-packages" not in file.parts and name[:10] != "_capmodel_":
+                    _HELPERS.add(name)
+
+    def _unpack(self) -> Path:
+        """Lay the bundle out under a temporary root, as it lay under the real one."""
+        root = Path(tempfile.mkdtemp(prefix="capmodel-"))
+        atexit.register(shutil.rmtree, root, ignore_errors=True)
+        for path, content in self.bundle.items():
+            copy = root / path.relative_to(path.anchor)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            copy.write_bytes(content)
+        folder = root / self.folder.relative_to(self.folder.anchor)
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder
+
+
+def _own_traceback(error: BaseException) -> str:
+    """The last few frames of the user's code, without ours."""
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if each.filename != __file__]
+    return "".join([*traceback.format_list(frames[-4:]), *traceback.format_exception_only(error)]).rstrip()
