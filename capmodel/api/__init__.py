@@ -1,0 +1,1 @@
+"""The Python API. Import these names from `capmodel` itself."""

@@ -1,0 +1,211 @@
+"""The commands. Everything else is imported inside them, so that `--help` answers at once."""
+
+from collections.abc import Callable
+from inspect import signature
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from capmodel.version import __version__
+
+app = typer.Typer(
+    help="Computes an insurer's Solvency Capital Requirement, and bounds, attributes and removes its proxy error.",
+    epilog="Exit status: 0 done; 1 done, and a check failed; 2 bad input; 3 waiting for heavy results; 4 the "
+    "run failed.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+Config = Annotated[Path, typer.Argument(help="A YAML config.", show_default=False)]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. Default: runs/<name>/<valuation_date>.")]
+Jobs = Annotated[int | None, typer.Option(metavar="N", help="Processes. Default: one for each core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the blocks on this Dask scheduler.")]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY.PATH=VALUE", help="Change a setting. May be repeated.")
+]
+Force = Annotated[bool, typer.Option("--force", help="Recompute stages that are up to date. The ledger is still used.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON, and nothing else.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
+Debug = Annotated[bool, typer.Option("--debug", help="Show a traceback on an error.")]
+Plan = Annotated[
+    bool, typer.Option("--plan", help="Make no heavy run: say how many are needed, and the best scenario count.")
+]
+
+_STAGES = {
+    "run": "Run every stage that the config allows, then write the report.",
+    "simulate": "Draw or import scenarios; with a model and no proxy, value them all.",
+    "proxy-fit": "Build the proxy and measure its errors.",
+    "validate": "Test the proxy against heavy results.",
+    "bound": "Bound each scenario's loss, and the SCR.",
+    "target-exact": "Value only the scenarios that can decide the SCR.",
+    "attribute": "Split the interval by proxy, and the SCR by factor and component.",
+    "stress": "Re-weight the scenarios; reverse and forward sensitivities.",
+    "mlmc-scr": "Estimate the SCR by nested and multilevel Monte Carlo.",
+    "roll-forward": "Carry an earlier run's proxy to a new date.",
+}
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"capmodel {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _stage_command(name: str) -> Callable[..., None]:
+    def command(
+        config: Config,
+        out: Out = None,
+        jobs: Jobs = None,
+        scheduler: Scheduler = None,
+        overrides: Overrides = None,
+        force: Force = False,
+        plan: Plan = False,
+        as_json: Json = False,
+        quiet: Quiet = False,
+        debug: Debug = False,
+    ) -> None:
+        from capmodel.cli.console import Console
+
+        with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
+            from capmodel.api.runs import run
+            from capmodel.cli.results import show_stage
+
+            stage = "plan" if plan else name
+            options = {"jobs": jobs, "scheduler": scheduler, "force": force, "progress": console.progress}
+            show_stage(console, run(config, stage, out=out, overrides=overrides or (), **options))  # type: ignore[arg-type]
+
+    if name != "target-exact":
+        own = signature(command)
+        others = [each for each in own.parameters.values() if each.name != "plan"]
+        command.__signature__ = own.replace(parameters=others)  # type: ignore[attr-defined]
+    return command
+
+
+for _name, _help in _STAGES.items():
+    app.command(_name, help=_help)(_stage_command(_name))
+
+
+@app.command()
+def check(
+    config: Config,
+    out: Annotated[Path | None, typer.Option(hidden=True)] = None,
+    jobs: Annotated[int | None, typer.Option(hidden=True)] = None,
+    force: Annotated[bool, typer.Option("--force", hidden=True)] = False,
+    overrides: Overrides = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    debug: Debug = False,
+) -> None:
+    """Check the config and its tables; compute nothing."""
+    # The hidden options change nothing. They let a script pass `check` the arguments that it passes `run`.
+    from capmodel.cli.console import Console
+
+    with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
+        from capmodel.api import runs
+
+        summary = runs.check(config, overrides=overrides or ())
+        console.result(summary, f"{config}: no problems found. `run` would do: {', '.join(summary['stages'])}.")
+
+
+@app.command()
+def report(
+    run: Annotated[Path, typer.Argument(help="A run folder.", show_default=False)],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: report.html in the run folder.")] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="DIR", help="Also export the headline tables here.")] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    debug: Debug = False,
+) -> None:
+    """Write a run folder's HTML report."""
+    from capmodel.cli.console import Console
+
+    with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
+        from capmodel.api.runs import open_run
+
+        folder = open_run(run)
+        page, tables = folder.report(out), folder.export_csv(csv) if csv else []
+        exported = f" and {len(tables)} tables in {csv}" if csv else ""
+        console.result(folder.summary() | {"report": page, "csv": tables}, f"Wrote {page}{exported}.")
+
+
+@app.command()
+def diff(
+    old: Annotated[Path, typer.Argument(help="A run folder, or a Parquet file.", show_default=False)],
+    new: Annotated[Path, typer.Argument(help="Another of the same kind.", show_default=False)],
+    tolerance: Annotated[
+        float, typer.Option(metavar="REL", help="Exit 1 if a figure moves by more, relatively.")
+    ] = 0.0,
+    explain: Annotated[bool, typer.Option("--explain", help="Split the change in the SCR by its causes.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the result here as HTML, JSON and Parquet.")
+    ] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    debug: Debug = False,
+) -> None:
+    """Compare two run folders, or two Parquet files."""
+    from capmodel.cli.console import Console
+
+    with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
+        from capmodel.api import runs
+        from capmodel.cli.results import show_diff
+
+        show_diff(console, runs.diff(old, new, tolerance=tolerance, explain=explain, out=out))
+
+
+@app.command()
+def init(
+    example: Annotated[
+        str | None, typer.Argument(help="Leave it out to list the examples.", show_default=False)
+    ] = None,
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[DIR]", help="Default: the example's name.", show_default=False)
+    ] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    debug: Debug = False,
+) -> None:
+    """List the bundled examples, or write one."""
+    from capmodel.cli.console import Console, aligned
+
+    with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
+        from shlex import quote
+
+        from capmodel.stages.examples import list_examples, write_example
+        from capmodel.store.files import disk_errors
+
+        if example is None:
+            console.result(list_examples(), aligned(list(list_examples().items())))
+            return
+        folder = folder or Path(example)
+        with disk_errors():
+            files = write_example(example, folder)
+        console.result(
+            {"files": files}, f"Wrote {len(files)} file(s). Next: capmodel run {quote(str(folder / 'config.yaml'))}"
+        )
+
+
+@app.command()
+def schema(
+    markdown: Annotated[bool, typer.Option("--markdown", help="Print the reference page instead.")] = False,
+) -> None:
+    """Print the config's JSON Schema, for editors."""
+    from capmodel.cli.console import Console
+
+    with Console(as_json=not markdown, quiet=True, debug=False) as console:
+        from capmodel.config import reference
+
+        console.result(reference.json_schema(), reference.markdown().rstrip())

@@ -1,0 +1,54 @@
+"""The report of a comparison between two runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from capmodel.report import charts
+from capmodel.report.page import Section, Table, render
+from capmodel.report.wording import number
+
+CAPTIONS = {
+    "figures": "Headline figures",
+    "waterfall": "Analysis of change",
+    "settings": "Settings and inputs that changed",
+    "form": "Terms added to or removed from the proxy",
+    "tables": "Tables that differ",
+    "changes": "The largest changes in them",
+}
+
+
+def columns_of(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
+    """Rows of strict JSON as columns, with infinities put back."""
+    return {
+        name: [float("inf") if row.get(f"{name}_reason") == "infinite" else row[name] for row in rows]
+        for name in rows[0]
+        if not name.endswith("_reason")
+    }
+
+
+def verdict(diff: Mapping[str, Any]) -> str:
+    subject = "No figure" if diff["within_tolerance"] else "A figure"
+    return f"{subject} moves by more than the tolerance of {diff['tolerance']:g}."
+
+
+def diff_report(diff: Mapping[str, Any]) -> str:
+    scr = next((row for row in diff["figures"] if row["figure"] == "scr" and row["change"] is not None), None)
+    cards, sections = [], []
+    if scr:
+        errors = f"{number(scr['standard_errors'], 2)} standard errors" if scr["standard_errors"] is not None else ""
+        cards = [
+            ("Old SCR", number(scr["old"]), ""),
+            ("New SCR", number(scr["new"]), ""),
+            ("Change", number(scr["change"], 4), errors),
+        ]
+    for key, caption in CAPTIONS.items():
+        if diff[key]:
+            drawn = []
+            if key == "waterfall" and scr:
+                names, changes = ([row[column] for row in diff[key]] for column in ("step", "change"))
+                drawn = [
+                    charts.waterfall(f"SCR, {diff['unit']}" if diff["unit"] else "SCR", scr["old"], names, changes)
+                ]
+            sections.append(Section(caption, charts=drawn, tables=[Table.of("", columns_of(diff[key]), most=100)]))
+    failures = [] if diff["within_tolerance"] else [verdict(diff)]
+    return render("What changed", f"From {diff['old']} to {diff['new']}.", cards, sections, failures, diff["warnings"])

@@ -1,0 +1,75 @@
+"""The parts of a report, and the one self-contained page that they make. All text is escaped."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, StrictUndefined
+
+from capmodel.report.charts import Chart
+from capmodel.report.wording import Line, number
+from capmodel.version import __version__
+
+_MOST_ROWS = 40
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    headings: list[str]
+    rows: list[list[str]]
+    numeric: list[bool]
+    marked: Collection[int] = ()
+
+    @classmethod
+    def of(
+        cls, caption: str, columns: Mapping[str, Any], *, marked: Collection[int] = (), most: int = _MOST_ROWS
+    ) -> "Table":
+        cells = [
+            each[:most].tolist() if isinstance(each, np.ndarray) else list(each)[:most] for each in columns.values()
+        ]
+        count = len(next(iter(columns.values())))
+        return cls(
+            caption + (f" (the first {most} of {count:,} rows)" if count > most else ""),
+            [name.replace("_", " ") for name in columns],
+            [
+                [_cell(name, value) for name, value in zip(columns, row, strict=True)]
+                for row in zip(*cells, strict=True)
+            ],
+            [any(isinstance(value, int | float) and not isinstance(value, bool) for value in each) for each in cells],
+            marked,
+        )
+
+
+def _cell(column: str, value: Any) -> str:
+    if isinstance(value, float) and np.isfinite(value):
+        if column in ("share", "relative_change", "rank_frequency"):
+            return f"{value:.1%}"
+        if value.is_integer() or column in ("level", "threshold", "limit", "alpha", "budget"):
+            return f"{value:,.10g}"
+    return number(value, 4)
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    note: str = ""
+    lines: Sequence[Line] = ()
+    charts: list[Chart] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+
+
+def render(
+    title: str,
+    subtitle: str,
+    cards: Sequence[tuple[str, str, str]],
+    sections: Sequence[Section],
+    failures: Sequence[str] = (),
+    warnings: Sequence[str] = (),
+) -> str:
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
+    parts = {"cards": cards, "sections": sections, "failures": failures, "warnings": warnings}
+    return template.render(title=title, subtitle=subtitle, version=__version__, **parts)

@@ -1,0 +1,51 @@
+"""The figures and tables that every stage with losses writes alike."""
+
+from pathlib import Path
+
+import numpy as np
+
+from capmodel.capital.estimators import ranked, tail_rank
+from capmodel.capital.figures import Bounded, Measure
+from capmodel.stages.context import Summary
+from capmodel.store.parquet import write_table
+
+_FEW_BEYOND = 20
+_RANKS_SHOWN = 200
+
+
+def describe_losses(out: Path, measure: Measure, losses: Bounded) -> Summary:
+    """Write the percentiles and the ranks around the SCR, and return the capital figures."""
+    count = len(losses.loss)
+    rank = tail_rank(measure.level, count)
+    if measure.weights is not None:
+        rank = int((losses.loss >= measure(losses.loss)).sum())
+    first, last = max(1, rank - _RANKS_SHOWN), min(count, rank + _RANKS_SHOWN)
+    ordered = {name: ranked(getattr(losses, name), first, last) for name in ("loss", "lower", "upper")}
+    write_table(out / "ranks.parquet", {"rank": np.arange(first, last + 1), **ordered})
+    write_table(out / "percentiles.parquet", measure.percentiles(losses))
+
+    figures: Summary = measure.figures(losses)
+    infeasible, warnings = int(np.isposinf(losses.loss).sum()), []
+    unbounded = int((np.isfinite(losses.loss) & ~(np.isfinite(losses.lower) & np.isfinite(losses.upper))).sum())
+    why = "some scenarios' losses are infinite" if infeasible else "some scenarios have no finite bound"
+    for key, value in list(figures.items()):
+        if not np.isfinite(value):
+            few = key.startswith("ci_") and not (infeasible or unbounded)
+            figures[f"{key}_reason"] = "there are too few scenarios" if few or not (infeasible or unbounded) else why
+    if infeasible:
+        warnings.append(
+            f"{infeasible:,} scenario(s) have an infinite loss, as when no portfolio matches the liabilities. "
+            f"They rank worst{'' if np.isfinite(figures['scr']) else ', and make the SCR infinite'}."
+        )
+    if rank < _FEW_BEYOND:
+        warnings.append(
+            f"only {rank} scenario(s) lie at or beyond the SCR, so its sampling error is itself unreliable."
+        )
+    return figures | {
+        "level": measure.level,
+        "scenarios": count,
+        "rank": rank,
+        "infeasible_scenarios": infeasible,
+        "unbounded_scenarios": unbounded,
+        "warnings": warnings,
+    }

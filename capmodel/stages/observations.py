@@ -1,0 +1,92 @@
+"""Scenarios with their heavy results: from a user's table, or valued by the model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from capmodel.arrays import Array, Columns, concatenate, take
+from capmodel.config.values import TableFile, sources
+from capmodel.errors import InputError, suggest
+from capmodel.models.protocols import components_of
+from capmodel.proxy.regression import TOTAL
+from capmodel.stages.context import Context
+from capmodel.tables.scenarios import read_scenarios
+from capmodel.tables.table import match_labels
+
+
+@dataclass(frozen=True)
+class Observations:
+    ids: Array
+    factors: dict[str, Array]
+    results: dict[str, Array]  # by component, or just TOTAL
+    noise: Array  # the standard error of each total
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def total(self) -> Array:
+        return np.sum(list(self.results.values()), axis=0)
+
+    def take(self, rows: Array | slice) -> "Observations":
+        return Observations(self.ids[rows], take(self.factors, rows), take(self.results, rows), self.noise[rows])
+
+    def followed_by(self, other: "Observations") -> "Observations":
+        factors, results = (concatenate([self.factors, other.factors]), concatenate([self.results, other.results]))
+        return Observations(
+            np.arange(1, len(self) + len(other) + 1), factors, results, np.append(self.noise, other.noise)
+        )
+
+
+def observe(context: Context, scenarios: Columns, purpose: str, inner: int | None = None) -> Observations:
+    valuation, noise = context.observe(scenarios, purpose, inner)
+    if infinite := int(np.isinf(valuation["loss"]).sum()):
+        raise InputError(
+            f"{context.config.where('proxy')}: the loss is infinite in {infinite:,} of the {purpose} "
+            "scenarios, which a "
+            "proxy cannot be fitted to or tested on. Narrow `domain`, or set the model's `injection_penalty`."
+        )
+    results = components_of(valuation)
+    if len(results) < 2 or not np.allclose(sum(results.values()), valuation["loss"], rtol=1e-9, atol=1e-9):
+        results = {TOTAL: valuation["loss"]}
+    return Observations(np.arange(1, len(noise) + 1), dict(scenarios), results, noise)
+
+
+def read_observations(
+    tables: tuple[TableFile, ...],
+    targets: Sequence[str],
+    factors: Sequence[str] | None,
+    *,
+    standard_error: str | None = None,
+    base_own_funds: float | None = None,
+    optional_factors: bool = False,
+) -> Observations:
+    """With no `factors`, they are all the other columns. With `optional_factors`, those that are there."""
+    table = read_scenarios(sources(tables), expected=[*targets, *(factors or ())])
+    name, columns = table.head.name, table.whole()
+
+    def pick(labels: Sequence[str]) -> dict[str, Array]:
+        present = list(columns)
+        positions = match_labels(present, labels)
+        for label, position in zip(labels, positions, strict=True):
+            if position is None:
+                raise InputError(f"{name}: there is no column of numbers '{label}'. {suggest(label, present)}")
+        return {label: columns.pop(present[at]) for label, at in zip(labels, positions, strict=True) if at is not None}
+
+    results = pick(targets)
+    noise = pick([standard_error])[standard_error] if standard_error else np.zeros(len(table.ids))
+    if standard_error and noise.min() < 0:
+        raise InputError(f"{name}: '{standard_error}' holds a negative standard error. Correct it.")
+    if factors is not None and optional_factors:
+        factors = [
+            each for each, at in zip(factors, match_labels(list(columns), factors), strict=True) if at is not None
+        ]
+    found = columns if factors is None else pick(factors)
+    if not found:
+        raise InputError(f"{name}: has no column for any risk factor. Name its columns as the factors are named.")
+    if base_own_funds is not None:
+        results = {TOTAL: base_own_funds - np.sum(list(results.values()), axis=0)}
+    elif len(results) == 1:
+        results = {TOTAL: results[targets[0]]}
+    return Observations(table.ids, found, results, noise)

@@ -1,0 +1,128 @@
+"""The validation tests that concern the SCR itself: its mis-estimation, the true-up, and its sensitivity."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from capmodel.arrays import Array
+from capmodel.config.proxies import RegressionSettings
+from capmodel.config.validation import Thresholds, ValidateSettings
+from capmodel.errors import InputError
+from capmodel.proxy import validation
+from capmodel.proxy.regression import RegressionProxy
+from capmodel.proxy.terms import legendre_name
+from capmodel.proxy.validation import Check, Comparison
+from capmodel.stages.context import Context, Summary, has_risks
+from capmodel.stages.fitter import Fitter
+from capmodel.stages.regression import stored_points
+from capmodel.stages.validation_points import ValidationPoints
+from capmodel.store.parquet import from_rows, write_table
+from capmodel.streams import stream
+
+# A validation scenario is near the SCR if its proxy loss is within this share of it.
+_NEAR = 0.15
+_FEWEST_NEAR = 5
+_MOST_TAIL_SCENARIOS = 50_000
+
+
+def _proxy_scr(context: Context) -> float | None:
+    return context.folder.summary("bound")["scr"] if has_risks(context.settings) else None
+
+
+def misestimation(
+    context: Context, settings: ValidateSettings, points: ValidationPoints, total: Comparison
+) -> tuple[list[Check], Summary]:
+    """The error near the SCR, measured each way that the points allow, and the true-ups that follow."""
+    scr, limit = _proxy_scr(context), settings.thresholds.scr_misestimation
+    if scr is None:
+        return [Check.not_run("scr_misestimation", "it needs `risks` and a finite SCR")], {}
+
+    def averaged(errors: Array, noise: Array) -> tuple[float, float]:
+        return float(errors.mean()), float(np.sqrt(noise @ noise)) / len(noise)
+
+    ways: dict[str, tuple[float, float]] = {}
+    if points.near_scr:
+        for kind, single in (("unsmoothed", "the biting scenario"), ("smoothed", "the smoothed scenario")):
+            seen = points.near_scr[kind]
+            errors = seen.total - context.proxy.loss(seen.factors)
+            ways |= {
+                single: averaged(errors[:1], seen.noise[:1]),
+                f"mean of {kind} scenarios": averaged(errors, seen.noise),
+            }
+    elif (near := np.abs(total.proxy - scr) <= _NEAR * abs(scr)).sum() >= _FEWEST_NEAR:
+        ways["mean of unsmoothed scenarios"] = averaged(total.errors[near], total.noise[near])
+
+    # Noise in the heavy results is no error of the proxy's, so the errors' spread is shrunk to leave it out.
+    errors, loss = total.errors, context.folder.table("bound", "losses").column("loss")
+    kept = np.sqrt(max(1 - np.mean(total.noise**2) / errors.var(), 0.0)) if errors.var() else 0.0
+    drawn = stream(context.settings.seed, "errors").choice(errors.mean() + kept * (errors - errors.mean()), len(loss))
+    simulated = context.measure(loss + drawn) - scr
+    ways["simulated errors"] = simulated, averaged(errors, total.noise)[1]
+    checks = validation.near_scr(ways, scr, limit)
+    checks[-1] = replace(checks[-1], detail=f"{checks[-1].detail}; {validation.errors_against_heavy(total)}")
+    error = ways.get("mean of unsmoothed scenarios", ways["simulated errors"])[0]
+    amounts = validation.true_ups(error, simulated, scr, limit, settings.true_up.history)
+    applied = amounts[settings.true_up.method]
+    return checks, {"proxy_scr": scr, "true_up": applied, "scr_with_true_up": scr + applied, "true_ups": amounts}
+
+
+def sensitivity(context: Context, limits: Thresholds, out: Path) -> list[Check]:
+    """The proxy's SCR without each term, which is shown; and under other settings, which is tested."""
+    settings, proxy = context.settings.proxy, context.proxy
+    if context.settings.roll_forward or not isinstance(settings, RegressionSettings) or _proxy_scr(context) is None:
+        return [Check.not_run("scr_sensitivity", "it needs `risks`, and a regression fitted in this run")]
+    assert isinstance(proxy, RegressionProxy)
+    # Only the worst scenarios are revalued: six tails' worth, thinned if there are very many.
+    loss, measure = context.folder.table("bound", "losses").column("loss"), context.measure
+    tail = 1 - measure.level
+    rows = (
+        np.flatnonzero(loss >= np.quantile(loss, max(0.0, 1 - 6 * tail)))
+        if measure.weights is None
+        else np.arange(len(loss))
+    )
+    share, rows = len(rows) / len(loss), rows[:: -(-len(rows) // _MOST_TAIL_SCENARIOS)]
+    scenarios = context.stored_scenarios.rows(rows, proxy.factors)
+    weights = np.ones(len(rows)) if measure.weights is None else measure.weights[rows]
+    within = replace(measure, level=round(1 - tail / share, 12), weights=weights)
+    unit, central = proxy.domain.unit_rows(scenarios), within(loss[rows])
+
+    table = []
+    for name, part in proxy.parts.items():
+        whole, predictor = part(unit), part.predictor(unit)
+        for term, coefficient in zip(part.terms, part.coefficients, strict=True):
+            rest = predictor - replace(part, terms=(term,), coefficients=np.array([coefficient])).predictor(unit)
+            without = loss[rows] - whole + part.offset + (np.exp(rest) if part.log_link else rest)
+            label = f"{name}: {legendre_name(term, proxy.factors)}"
+            table.append({"kind": "without term", "name": label, "change": within(without) - central})
+    others = {name: within(other.loss(scenarios)) - central for name, other in _alternatives(context, settings, proxy)}
+    table += [{"kind": "setting", "name": name, "change": change} for name, change in others.items()]
+    write_table(out / "scr_sensitivity.parquet", from_rows(table))
+    if not others:
+        return [Check.not_run("scr_sensitivity", "the points allow no other fit")]
+    name = max(others, key=lambda each: abs(others[each]))
+    move = abs(others[name]) / (abs(central) or 1.0)
+    return [Check.at_most("scr_sensitivity", "largest move under another setting", move, limits.scr_sensitivity, name)]
+
+
+def _alternatives(
+    context: Context, settings: RegressionSettings, proxy: RegressionProxy
+) -> Iterator[tuple[str, RegressionProxy]]:
+    """Choices that a careful user might as well have made."""
+    fitter, points = (
+        Fitter(context, settings, proxy.domain),
+        stored_points(context.folder.table("proxy-fit", "points")),
+    )
+    half = stream(context.settings.seed, "half").permutation(len(points)) % 2 == 0
+    trials = {"half of the points": (fitter, points.take(half)), "the other half": (fitter, points.take(~half))}
+    if settings.method in ("stepwise", "exhaustive", "genetic"):
+        other = "aic" if settings.criterion == "bic" else "bic"
+        trials[f"criterion: {other}"] = fitter.varied(criterion=other), points
+    if settings.max_total_degree is not None:
+        degree = settings.max_total_degree + 1
+        trials[f"max_total_degree: {degree}"] = fitter.varied(max_total_degree=degree), points
+    for name, (varied, chosen) in trials.items():
+        with suppress(InputError):  # too few points, or too many terms, for this choice
+            yield name, varied.fit(chosen)[0]

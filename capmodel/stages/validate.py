@@ -1,0 +1,152 @@
+"""`validate`: test the proxy against heavy results that it was not fitted on."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from capmodel.arrays import Array, length, repeat
+from capmodel.config.validation import Thresholds, ValidateSettings
+from capmodel.errors import InputError, located
+from capmodel.proxy import validation
+from capmodel.proxy.regression import RegressionProxy, change_of_form
+from capmodel.proxy.validation import ADVICE, Check, Comparison
+from capmodel.stages.context import Context, Summary
+from capmodel.stages.scr_validation import misestimation, sensitivity
+from capmodel.stages.validation_points import ValidationPoints, gather
+from capmodel.store.parquet import from_rows, write_table
+from capmodel.store.proxies import load_regression, proxy_stage
+
+TOTAL_LEVEL = "total"
+_FEWEST = 8
+
+
+def compute(context: Context, out: Path) -> Summary:
+    settings, proxy = context.settings.validation or ValidateSettings(), context.proxy
+    points, limits = gather(context, settings), settings.thresholds
+    seen = points.sample
+    if len(seen) < _FEWEST:
+        raise InputError(
+            f"{context.config.where('validate')}: {len(seen)} scenarios are too few. Give {_FEWEST} or more."
+        )
+    estimate = proxy.estimate(seen.factors, method="certified", prudence=1.0)
+    at_base = proxy.estimate(repeat(points.base), method="certified", prudence=1.0)
+    if not np.isfinite(estimate.loss).all():
+        raise InputError(f"{context.config.where('proxy')}: is not finite in a validation scenario. Check its domain.")
+    # Movements are from the base scenario, where the proxy knows it.
+    based = np.isfinite(at_base.loss[0]) and not at_base.flags.get("outside_domain", np.zeros(1)).any()
+    factors = {name: seen.factors[name] for name in proxy.factors}
+    total = Comparison(factors, seen.total, estimate.loss, seen.noise, float(at_base.loss[0]) if based else 0.0)
+    components = {
+        name: Comparison(
+            factors, seen.results[name], values, seen.noise, float(at_base.components[name][0]) if based else 0.0
+        )
+        for name, values in estimate.components.items()
+        if name in seen.results and len(seen.results) > 1
+    }
+
+    near, adjustment = misestimation(context, settings, points, total)
+    whole = [
+        *_on_residuals(total, limits),
+        *(validation.allocation(total, components, limits.allocation) if components else []),
+        *_overfitting(context, total, limits),
+        *near,
+        *_form(context, settings, out),
+        *_slices(context, points, limits, out),
+        *sensitivity(context, limits, out),
+    ]
+    order = list(ADVICE)
+    checks = [(TOTAL_LEVEL, each) for each in sorted(whole, key=lambda check: order.index(check.test))]
+    checks += [(name, each) for name, sample in components.items() for each in _on_residuals(sample, limits)]
+    rows = [
+        {"test": check.test, "component": level}
+        | asdict(check)
+        | {"gates": check.test in settings.gate and (level == TOTAL_LEVEL or settings.gate_components)}
+        | {"advice": ADVICE[check.test] if check.passed is False else ""}
+        for level, check in checks
+    ]
+    write_table(out / "tests.parquet", from_rows(rows))
+    _write_residuals(out, seen.ids, total, components)
+
+    failed = [row for row in rows if row["passed"] is False]
+    errors = total.heavy - total.proxy
+    return {
+        "points": len(seen),
+        "heavy_runs": points.heavy_runs,
+        "mae": float(np.abs(errors).mean()),
+        "rmse": float(np.sqrt(np.mean(errors**2))),
+        "largest_error": float(np.abs(errors).max()),
+        "outside_domain_points": int(estimate.flags.get("outside_domain", np.zeros(1)).sum()),
+        "tests_passed": sum(row["passed"] is True for row in rows),
+        "tests_failed": len(failed),
+        "tests_not_run": sum(row["passed"] is None for row in rows),
+        **adjustment,
+        "failures": _messages([row for row in failed if row["gates"]]),
+        "warnings": _messages([row for row in failed if not row["gates"]], brief=True),
+    }
+
+
+def _messages(rows: list[Summary], *, brief: bool = False) -> list[str]:
+    if brief and rows:
+        names = ", ".join(dict.fromkeys(row["test"] for row in rows))
+        return [f"these advisory tests fail: {names}. validate/tests.parquet and the report say what to do."]
+    return [
+        f"{row['test']} ({row['component']}, {row['measure']}): {row['statistic']:.4g} against a threshold of "
+        f"{row['threshold']:g}. {row['advice']}"
+        for row in rows
+    ]
+
+
+def _on_residuals(sample: Comparison, limits: Thresholds) -> list[Check]:
+    return [
+        *validation.independence(sample, limits.significance),
+        *validation.homoscedasticity(sample, limits.correlation, limits.significance),
+        *validation.normality(sample, limits.significance),
+        *validation.sign_bias(sample, limits.significance),
+        *validation.relative_error(
+            sample, limits.relative_error, limits.pass_share, limits.minimum_movement, limits.maximum_error
+        ),
+        *validation.ranking(sample, limits.rank_correlation),
+    ]
+
+
+def _overfitting(context: Context, total: Comparison, limits: Thresholds) -> list[Check]:
+    fit = context.folder.summary(proxy_stage(context.folder) or "")
+    if "in_sample_rmse" not in fit:
+        return [Check.not_run("overfitting", "the proxy is not a regression fitted in this run")]
+    held_out = fit.get("held_out_rmse", float(np.sqrt(np.mean(total.errors**2))))
+    return validation.overfitting(fit["in_sample_rmse"], held_out, float(np.abs(total.heavy).max()), limits.overfitting)
+
+
+def _form(context: Context, settings: ValidateSettings, out: Path) -> list[Check]:
+    if settings.previous is None or not isinstance(context.proxy, RegressionProxy):
+        return [Check.not_run("change_of_form", "it needs a regression proxy and `validate.previous`")]
+    with located(context.config.where("validate", "previous")):
+        rows = change_of_form(load_regression(settings.previous), context.proxy)
+    write_table(out / "form.parquet", from_rows(rows))
+    added, removed = (sum(row["change"] == change for row in rows) for change in ("added", "removed"))
+    share, detail = (added + removed) / len(rows), f"{added} added, {removed} removed"
+    return [
+        Check.at_most("change_of_form", "share of terms changed", share, settings.thresholds.change_of_form, detail)
+    ]
+
+
+def _slices(context: Context, points: ValidationPoints, limits: Thresholds, out: Path) -> list[Check]:
+    if not points.slices:
+        return [Check.not_run("slices", "the proxy has no factors")]
+    proxy = context.proxy.loss(points.slice_scenarios)
+    heavy = points.on_slices.total if points.on_slices else np.full(length(points.slices), np.nan)
+    write_table(out / "slices.parquet", points.slices | {"proxy": proxy, "heavy": heavy})
+    if points.on_slices is None:
+        return [Check.not_run("slices", "no heavy runs were made, so the charts show the proxy alone")]
+    return validation.slices(points.slices["slice"], heavy, proxy, points.on_slices.noise, limits.slices)
+
+
+def _write_residuals(out: Path, ids: Array, total: Comparison, components: dict[str, Comparison]) -> None:
+    columns = {"scenario": ids, "heavy": total.heavy, "proxy": total.proxy, "error": total.heavy - total.proxy}
+    columns["standard_error"] = total.noise
+    for name, each in components.items():
+        columns |= {f"heavy:{name}": each.heavy, f"proxy:{name}": each.proxy}
+    write_table(
+        out / "residuals.parquet", columns | {name: each for name, each in total.factors.items() if name not in columns}
+    )

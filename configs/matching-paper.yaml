@@ -1,0 +1,2 @@
+# What `make run` runs: the bundled example, unchanged.
+extends: ../capmodel/examples/matching-paper/config.yaml
