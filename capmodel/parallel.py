@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -33,9 +34,9 @@ class Pool:
         self._progress = progress or (lambda label, done, total: None)
         self._client: Any = None
 
-    def local(self, jobs: int | None = None) -> "Pool":
-        """The same, on this machine only."""
-        return Pool(jobs or self.jobs, None, self._progress)
+    def serial(self) -> "Pool":
+        """One that works in this process, and shows its progress alike."""
+        return Pool(1, None, self._progress)
 
     @contextmanager
     def as_one(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
@@ -66,22 +67,38 @@ class Pool:
         return self._counted(results, total, label)
 
     def as_completed(
-        self,
-        function: Callable[..., T],
-        tasks: Iterable[tuple[Any, ...]],
-        *,
-        total: int,
-        label: str,
-        threads: bool = False,
+        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, total: int, label: str
     ) -> Iterator[T]:
         """Results as they finish, so that each can be saved at once. They should be small."""
         calls = (partial(function, *task) for task in tasks)
-        if self._inline(total):
-            return self._counted((call() for call in calls), total, label)
-        return self._counted(self._start(calls, "generator_unordered", threads), total, label)
+        results = (call() for call in calls) if self._inline(total) else self._start(calls, "generator_unordered")
+        return self._counted(results, total, label)
+
+    def in_threads(
+        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, total: int, label: str
+    ) -> Iterator[T]:
+        """The same on this machine's threads, for tasks that only wait for other programs."""
+
+        def results() -> Generator[T, None, None]:
+            # Not joblib's threads: those are daemons, and abort the interpreter if it exits under them.
+            executor, pending = ThreadPoolExecutor(self.jobs), iter(tasks)
+            running: set[Future[T]] = set()
+            try:
+                while running := running | {
+                    executor.submit(function, *each) for each in islice(pending, self.jobs - len(running))
+                }:
+                    done, running = wait(running, return_when=FIRST_COMPLETED)
+                    yield from (each.result() for each in done)
+            finally:
+                executor.shutdown(wait=False)
+
+        return self._counted(results(), total, label)
 
     def _inline(self, total: int) -> bool:
-        return self.scheduler is None and (self.jobs == 1 or total <= 1)
+        from joblib.parallel import BACKENDS
+
+        # joblib withdraws its process pool where it cannot make a semaphore, as when /dev/shm is full.
+        return self.scheduler is None and (self.jobs == 1 or total <= 1 or "loky" not in BACKENDS)
 
     def _in_windows(self, calls: Iterator[Callable[[], T]]) -> Generator[T, None, None]:
         # joblib dispatches as fast as workers finish, however slowly results are consumed. Windows
@@ -89,7 +106,7 @@ class Pool:
         with ExitStack() as cleanup:
             current: Iterable[T] = ()
             while window := list(islice(calls, 2 * self._workers())):
-                following = self._start(window, "generator", threads=False)
+                following = self._start(window, "generator")
                 cleanup.callback(_abandon, following)
                 yield from current
                 current = following
@@ -109,13 +126,11 @@ class Pool:
         finally:
             _abandon(results)
 
-    def _start(self, calls: Iterable[Callable[[], T]], order: str, threads: bool) -> Generator[T, None, None]:
+    def _start(self, calls: Iterable[Callable[[], T]], order: str) -> Generator[T, None, None]:
         import joblib
 
         options: dict[str, Any]
-        if threads:
-            options = {"backend": "threading", "n_jobs": self.jobs}
-        elif self.scheduler:
+        if self.scheduler:
             options = {"backend": "dask", "client": self._connect(), "n_jobs": -1}
         else:
             options = {

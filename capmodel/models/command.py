@@ -42,11 +42,10 @@ class CommandModel:
         failures: list[str] = []
         shutil.rmtree(self.scratch, ignore_errors=True)
         self.scratch.mkdir()
-        local = pool.local()
         with Supervisor() as supervisor:
             started = takewhile(lambda _: not failures, batches)
             tasks = ((supervisor, rows.start, labels[rows], take(factors, rows), failures) for rows in started)
-            yield from local.as_completed(self._batch, tasks, total=len(batches), label="heavy runs", threads=True)
+            yield from pool.in_threads(self._batch, tasks, total=len(batches), label="heavy runs")
         if failures:
             raise RunError(failures[0])
 

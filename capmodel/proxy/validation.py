@@ -76,6 +76,8 @@ class Comparison:
     @property
     def standardised(self) -> Array:
         """Errors over their expected size, so that uneven noise is not taken for a fault of the proxy."""
+        if np.ptp(self.errors) <= _ROUNDING * np.abs(self.heavy).max():
+            return np.zeros(len(self.heavy))  # a constant error has no pattern but that of its rounding
         if not self.noise.any():
             return self.errors
         misfit = max(np.mean(self.errors**2 - self.noise**2), 1e-6 * np.mean(self.noise**2))

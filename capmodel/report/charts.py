@@ -55,16 +55,28 @@ def chart(title: str, x_label: str, y_label: str, draw: Callable[[Any], object])
     with _quiet():
         from matplotlib import rc_context
         from matplotlib.figure import Figure
+        from matplotlib.ticker import ScalarFormatter
 
         with rc_context(_STYLE):
             figure = Figure(figsize=(5.2, 3.3), layout="constrained")
             axes = figure.add_subplot(title=_short(title, 62), xlabel=_short(x_label, 62), ylabel=_short(y_label, 44))
             draw(axes)
+            for axis in (axes.xaxis, axes.yaxis):
+                if (
+                    isinstance(axis.get_major_formatter(), ScalarFormatter)
+                    and np.abs(axis.get_view_interval()).max() >= 1e6
+                ):
+                    axis.set_major_formatter(lambda value, _: _abridged(value))
             if len(axes.get_legend_handles_labels()[0]) > 1:
                 axes.legend(fontsize=8)
             image = io.BytesIO()
             figure.savefig(image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")))
     return Chart(title, "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode())
+
+
+def _abridged(value: float, digits: int = 6) -> str:
+    size, unit = next((each for each in ((1e9, "bn"), (1e6, "m")) if abs(value) >= each[0]), (1.0, ""))
+    return f"{value / size:,.{digits if unit or abs(value) < 10**digits else 6}g}{unit}"
 
 
 def _short(text: object, most: int = 30) -> str:
@@ -139,9 +151,8 @@ def waterfall(label: str, start: float, names: Sequence[str], changes: Sequence[
         colours = [GREY, *(RED if change > 0 else BLUE for change in changes), GREY]
         heights = [start - floor, *changes, levels[-1] - floor]
         drawn = axes.bar(range(len(heights)), heights, bottom=[floor, *levels[:-1], floor], color=colours)
-        axes.bar_label(
-            drawn, [f"{start:,.5g}", *(f"{each:+,.4g}" for each in changes), f"{levels[-1]:,.5g}"], fontsize=8
-        )
+        moves = ("+" * (each > 0) + _abridged(each, 4) for each in changes)
+        axes.bar_label(drawn, [_abridged(start, 4), *moves, _abridged(levels[-1], 4)], fontsize=8)
         axes.set_xticks(
             range(len(heights)), ["old SCR", *(name.replace(" ", "\n", 1) for name in names), "new SCR"], fontsize=8
         )

@@ -276,7 +276,8 @@ def nested(reader: Reader) -> Iterator[Section]:
     note = (
         "Level 0 is the pilot's regression on a large pool; level 1 corrects it." if summary["method"] == "auto" else ""
     )
-    yield Section("Nested simulation", note, stage_lines(summary), drawn, [Table.of("Levels", levels)])
+    measured = {name: values for name, values in levels.items() if not np.isnan(values).all()}
+    yield Section("Nested simulation", note, charts=drawn, tables=[Table.of("Levels", measured)])
 
 
 def inputs(reader: Reader) -> Iterator[Section]:

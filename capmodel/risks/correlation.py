@@ -24,13 +24,14 @@ def to_linear(matrix: Array, measure: str, dof: float | None = None) -> Array:
 def _from_spearman_of_t(matrix: Array, dof: float) -> Array:
     """Invert ρ_S = (6/π) E asin(ρ W / √((W + W′)(W + W″))), for independent W = 1/χ²(dof).
 
-    The Gaussian formula is wrong here by up to 0.03.
+    The Gaussian formula does not hold here, and is the further off the smaller `dof` is.
     """
     from scipy.interpolate import CubicSpline
     from scipy.stats import chi2, norm
 
     nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-    mixing, weights = 1 / chi2.isf(norm.sf(nodes), dof), weights / weights.sum()
+    tails, weights = norm.sf(np.abs(nodes)), weights / weights.sum()
+    mixing = 1 / np.where(nodes < 0, chi2.ppf(tails, dof), chi2.isf(tails, dof))
     share = np.sqrt(mixing[:, None] / (mixing[:, None] + mixing))
     shrink = (share[:, :, None] * share[:, None, :]).ravel()
     probability = np.einsum("i,j,k->ijk", weights, weights, weights).ravel()

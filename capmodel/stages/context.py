@@ -138,7 +138,7 @@ class Context:
 
     def workers(self, worthwhile: bool) -> Pool:
         """The pool; or this process, where sending the work would take longer than doing it."""
-        return self.pool if worthwhile or self.pool.scheduler else self.pool.local(jobs=1)
+        return self.pool if worthwhile or self.pool.scheduler else self.pool.serial()
 
     def domain(self, stated: Any, names: Sequence[str], tail: float) -> Domain:
         """`proxy.domain`, filled in from the risks."""

@@ -2,7 +2,7 @@
 
 `run.json` records, for the config last run here, the key that each stage should have: a hash of its
 settings, its input files and the keys of the stages before it. A stage is current if its manifest has
-that key and its files have the hashes that the manifest lists.
+that key, its files have the hashes that the manifest lists, and the stages before it are current.
 """
 
 import json
@@ -61,7 +61,7 @@ class RunFolder:
         manifest = self.manifest(stage)
         if manifest.pop("checksum", None) != data_hash(manifest):
             return "damaged"
-        if manifest["key"] != key:
+        if manifest["key"] != key or any(map(self.fault, manifest["after"])):
             return "stale"
         try:
             intact = all(file_hash(self.path / stage / name) == digest for name, digest in manifest["files"].items())

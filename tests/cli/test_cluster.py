@@ -1,0 +1,74 @@
+"""--scheduler, against a real Dask scheduler and two workers on the loopback address."""
+
+import json
+import os
+import shutil
+import sys
+from contextlib import ExitStack
+
+import pytest
+
+from tests.cli.processes import Running, wait_until
+from tests.support import TWO_NORMALS, parquet_bytes
+
+DASK = [sys.executable, "-m", "dask"]
+# The worker that gets the fifth batch says who it is, and waits to be killed.
+MODEL = """
+import os, pathlib, time
+from helper import scale
+def loss(f):
+    note = os.environ.get("WORKER_NOTES")
+    if note:
+        assert "capmodel-" in os.getcwd(), "a worker must use the shipped files"
+        with open(f"{note}/calls", "a") as calls:
+            calls.write("x")
+        if os.path.getsize(f"{note}/calls") >= 5 and not os.path.exists(f"{note}/victim"):
+            pathlib.Path(f"{note}/pid").write_text(str(os.getpid()))
+            os.rename(f"{note}/pid", f"{note}/victim")
+            time.sleep(600)
+    return scale() * f["a"] + f["b"]
+"""
+
+
+@pytest.fixture
+def scheduler(job):
+    file, private = (
+        job.folder / "scheduler.json",
+        ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+    )
+    with ExitStack() as processes:
+        processes.enter_context(
+            Running(job, "scheduler", *private, "--port", 0, "--scheduler-file", file, command=DASK)
+        )
+        wait_until(lambda: file.exists() and file.read_text().strip().endswith("}"), "the scheduler")
+        address = json.loads(file.read_text())["address"]
+        notes = os.environ | {"WORKER_NOTES": str(job.folder)}
+        options = (*private, "--nthreads", 1, "--no-nanny", "--local-directory", job.folder / "dask")
+        workers = [
+            processes.enter_context(Running(job, "worker", address, *options, command=DASK, environment=notes))
+            for _ in range(2)
+        ]
+        wait_until(lambda: all("Registered to" in worker.output for worker in workers), "the workers")
+        yield address
+
+
+def test_the_bytes_equal_the_local_runs_even_if_a_worker_is_killed(job, scheduler):
+    job.example("matching-paper").run("attribute", "risks.scenarios=2e5", out="local")
+    arguments = ("--scheduler", scheduler, "--debug")
+    with Running(
+        job, "attribute", "config.yaml", "--set", "risks.scenarios=2e5", "--out", "remote", *arguments
+    ) as running:
+        assert running.finish() == 0, running.output
+    assert parquet_bytes(job.folder / "remote") == parquet_bytes(job.folder / "local")
+
+    job.write("firm/heavy.py", MODEL)
+    job.write("firm/helper.py", "def scale():\n    return float(open('scale.txt').read())")
+    job.write("firm/scale.txt", "2")
+    job.write("firm/job.yaml", TWO_NORMALS + "model: {type: python, function: heavy.py:loss, inputs: scale.txt}")
+    job.run("simulate", config="firm/job.yaml", out="local")
+    with Running(job, "simulate", "firm/job.yaml", "--out", "remote", *arguments) as running:
+        wait_until(lambda: (job.folder / "victim").exists() or running.process.poll() is not None, "a busy worker")
+        shutil.rmtree(job.folder / "firm")
+        os.kill(int((job.folder / "victim").read_text()), 9)
+        assert running.finish() == 0, running.output
+    assert parquet_bytes(job.folder / "remote") == parquet_bytes(job.folder / "local")

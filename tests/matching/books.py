@@ -1,0 +1,49 @@
+"""The bundled books, and a plain, slow valuation that shares no code with the package."""
+
+import numpy as np
+from scipy.optimize import brentq, linprog
+
+from capmodel.arrays import repeat
+from capmodel.config.loading import load_config
+from capmodel.matching.solver import Solver
+from capmodel.stages.build_book import build_book
+from tests.support import EXAMPLES
+
+
+def example_book(name):
+    config = load_config(EXAMPLES / name / "config.yaml")
+    return build_book(config, config.settings.model, None)
+
+
+def solver_of(book):
+    return Solver.at_base(book.layout, book.data(repeat(dict.fromkeys(book.factors, 0.0)))[0])
+
+
+def losses(book, scenarios):
+    solver = solver_of(book)
+    return solver.base_own_funds - np.concatenate([solver.solve(data).own_funds for data in book.chunks(scenarios)])
+
+
+def plain_own_funds(book, scenario):
+    years = np.arange(1, len(book.discount) + 1)
+    discount = book.discount * np.exp(-years * sum(each * scenario[name] for name, each in book.curve_shocks.items()))
+    owed = book.liabilities * np.exp(sum(each * scenario[name] for name, each in book.liability_shocks.items()))
+    values = []
+    for flows, value, factor, loading in zip(
+        book.cashflows.T, book.values, book.asset_factors, book.loadings, strict=True
+    ):
+        before, after = (flows * (each if book.spread_pricing else 1) for each in (book.discount, discount))
+        spread = brentq(lambda s, flows=before, value=value: flows @ np.exp(-s * years) - value, -1, 2, xtol=1e-15)
+        values.append(after @ np.exp(-(spread + loading * scenario[factor]) * years))
+    needs = np.cumsum(owed * discount)
+    needs[:-1] -= book.shortfall_limit * needs[-1]
+    matrix = np.cumsum(book.cashflows * book.survival * discount[:, None], axis=0)
+    costs, limits = list(values), list(zip(book.lower, book.upper, strict=True))
+    if book.injection_penalty is not None:
+        matrix, costs, limits = (
+            np.c_[matrix, np.ones(len(years))],
+            [*costs, 1 + book.injection_penalty],
+            [*limits, (0, None)],
+        )
+    solved = linprog(costs, A_ub=-matrix, b_ub=-needs, bounds=limits)
+    return sum(values) - solved.fun if solved.status == 0 else -np.inf
