@@ -1,4 +1,4 @@
-"""Runs fixed blocks of work in this process, in a process pool or on a Dask cluster."""
+"""Runs fixed blocks of work in this process, on its threads, in a process pool or on a Dask cluster."""
 
 import os
 import signal
@@ -33,10 +33,13 @@ class Pool:
         self.scheduler = scheduler
         self._progress = progress or (lambda label, done, total: None)
         self._client: Any = None
+        self._threads = False
 
-    def serial(self) -> "Pool":
-        """One that works in this process, and shows its progress alike."""
-        return Pool(1, None, self._progress)
+    def threaded(self) -> "Pool":
+        """One that uses this process's threads: for short jobs, and for tasks that wait on other programs."""
+        pool = Pool(self.jobs, None, self._progress)
+        pool._threads = True
+        return pool
 
     @contextmanager
     def as_one(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
@@ -63,42 +66,42 @@ class Pool:
     ) -> Iterator[T]:
         """Results in the tasks' order, with only a few held in memory at a time."""
         calls = (partial(function, *task) for task in tasks)
-        results = (call() for call in calls) if self._inline(total) else self._in_windows(calls)
-        return self._counted(results, total, label)
+        return self._counted(self._nearby(calls, total, ordered=True) or self._in_windows(calls), total, label)
 
     def as_completed(
         self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, total: int, label: str
     ) -> Iterator[T]:
         """Results as they finish, so that each can be saved at once. They should be small."""
         calls = (partial(function, *task) for task in tasks)
-        results = (call() for call in calls) if self._inline(total) else self._start(calls, "generator_unordered")
+        results = self._nearby(calls, total, ordered=False) or self._start(calls, "generator_unordered")
         return self._counted(results, total, label)
 
-    def in_threads(
-        self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], *, total: int, label: str
-    ) -> Iterator[T]:
-        """The same on this machine's threads, for tasks that only wait for other programs."""
-
-        def results() -> Generator[T, None, None]:
-            # Not joblib's threads: those are daemons, and abort the interpreter if it exits under them.
-            executor, pending = ThreadPoolExecutor(self.jobs), iter(tasks)
-            running: set[Future[T]] = set()
-            try:
-                while running := running | {
-                    executor.submit(function, *each) for each in islice(pending, self.jobs - len(running))
-                }:
-                    done, running = wait(running, return_when=FIRST_COMPLETED)
-                    yield from (each.result() for each in done)
-            finally:
-                executor.shutdown(wait=False)
-
-        return self._counted(results(), total, label)
-
-    def _inline(self, total: int) -> bool:
+    def _nearby(
+        self, calls: Iterator[Callable[[], T]], total: int, *, ordered: bool
+    ) -> Generator[T, None, None] | None:
+        """The results, if no other process is to be used."""
         from joblib.parallel import BACKENDS
 
+        if self.scheduler:
+            return None
+        if self.jobs > 1 and total > 1 and self._threads:
+            return self._on_threads(calls, ordered)
         # joblib withdraws its process pool where it cannot make a semaphore, as when /dev/shm is full.
-        return self.scheduler is None and (self.jobs == 1 or total <= 1 or "loky" not in BACKENDS)
+        return (call() for call in calls) if self.jobs == 1 or total <= 1 or "loky" not in BACKENDS else None
+
+    def _on_threads(self, calls: Iterator[Callable[[], T]], ordered: bool) -> Generator[T, None, None]:
+        # Not joblib's threads: those are daemons, and abort the interpreter if it exits under them.
+        executor = ThreadPoolExecutor(self.jobs)
+        running: list[Future[T]] = []
+        try:
+            while running := running + [
+                executor.submit(call) for call in islice(calls, self.jobs + ordered - len(running))
+            ]:
+                done = running[0] if ordered else wait(running, return_when=FIRST_COMPLETED).done.pop()
+                running.remove(done)
+                yield done.result()
+        finally:
+            executor.shutdown(wait=False, cancel_futures=True)
 
     def _in_windows(self, calls: Iterator[Callable[[], T]]) -> Generator[T, None, None]:
         # joblib dispatches as fast as workers finish, however slowly results are consumed. Windows

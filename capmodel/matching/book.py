@@ -30,7 +30,8 @@ class Market:
     """A book's parts in each scenario."""
 
     discount: Array  # (scenarios, years)
-    liabilities: Array  # (scenarios, years), undiscounted
+    liability_growth: Array  # (scenarios, years): l_t(r) / l_t
+    spread_discount: Array  # (scenarios, assets): exp(−stressed spread)
     needs: Array  # (scenarios, years): b
     costs: Array  # (scenarios, columns): c
 
@@ -100,36 +101,29 @@ class Book:
         return spreads
 
     @cached_property
-    def _factor_positions(self) -> Array:
-        return np.array([self.factors.index(name) + 1 if name else 0 for name in self.asset_factors])
-
-    def stressed_spreads(self, factors: Columns) -> Array:
-        """(scenarios, assets)."""
-        moves = np.column_stack([np.zeros(length(factors)), *(factors[name] for name in self.factors)])
-        return self.spreads + self.loadings * moves.take(self._factor_positions, axis=1)
-
-    def liability_growth(self, factors: Columns) -> Array:
-        """(scenarios, years): l_t(r) / l_t."""
-        return np.exp(self._exponent(self.liability_shocks, factors))
-
-    def _exponent(self, shocks: dict[str, Array], factors: Columns) -> Array:
-        total = np.zeros((length(factors), len(self.years)))
-        for name, loading in shocks.items():
-            total += factors[name][:, None] * loading
-        return total
+    def _exposures(self) -> tuple[Array, Array, Array, Array]:
+        """What `exponents` needs. An asset with no factor has a loading of 0 on the first."""
+        zero = np.zeros(len(self.years))
+        yearly = [
+            np.concatenate([-self.years * self.curve_shocks.get(name, zero), self.liability_shocks.get(name, zero)])
+            for name in self.factors
+        ]
+        positions = np.array([self.factors.index(name) if name else 0 for name in self.asset_factors])
+        return np.array(yearly), self.spreads, self.loadings * [bool(name) for name in self.asset_factors], positions
 
     def market(self, factors: Columns) -> Market:
-        from capmodel.matching.book_kernels import price
+        from capmodel.matching.book_kernels import exponents, price
 
-        discount = self.discount * np.exp(-self.years * self._exponent(self.curve_shocks, factors))
-        liabilities = self.liabilities * self.liability_growth(factors)
-        needs = np.cumsum(liabilities * discount, axis=1)
-        needs[:, :-1] -= self.shortfall_limit * needs[:, -1:]
-        costs = np.empty((len(needs), len(self.layout.assets)))
+        count, years = length(factors), len(self.years)
+        growth = np.empty((count, 2 * years + len(self.assets)))
+        exponents(np.array([factors[name] for name in self.factors], dtype=float), *self._exposures, growth)
+        np.exp(growth, out=growth)
+        discount, needs = np.empty((2, count, years))
+        costs = np.empty((count, len(self.layout.assets)))
         costs[:, len(self.assets) :] = (1 + (self.injection_penalty or 0.0)) * self.cash[-1]
-        pricing = discount if self.spread_pricing else np.ones_like(discount)
-        price(self.cashflows, pricing, np.exp(-self.stressed_spreads(factors)), costs)
-        return Market(discount, liabilities, needs, costs)
+        terms = self.cashflows, self.discount, self.liabilities, self.shortfall_limit, self.spread_pricing
+        price(growth, *terms, discount, needs, costs)
+        return Market(discount, growth[:, years : 2 * years], growth[:, 2 * years :], needs, costs)
 
     def chunks(self, factors: Columns) -> Iterator[Array]:
         """Data for a few scenarios at a time. Each chunk overwrites the one before."""

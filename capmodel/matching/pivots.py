@@ -8,41 +8,14 @@ is trusted: `certificate` checks each answer on the full problem.
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.matching.compiled import kernel
+from capmodel.matching.basis import grow, invert, shrink, swap_asset, swap_row
+from capmodel.matching.compiled import inlined, kernel
 
 GAVE_UP, OPTIMAL, INFEASIBLE = 0, 1, 2
 _TOLERANCE = 1e-12
 
 
-@kernel
-def _invert(matrix: Array, scales: Array, rows: Array, assets: Array, k: int, work: Array, inverse: Array) -> bool:
-    """inverse[p, r] of the basis, by Gauss-Jordan elimination on scaled rows. False if singular."""
-    for r in range(k):
-        weight = 1.0 / scales[rows[r]]
-        for p in range(k):
-            work[r, p] = matrix[rows[r], assets[p]] * weight
-            inverse[r, p] = weight if r == p else 0.0
-    for p in range(k):
-        best = p
-        for r in range(p + 1, k):
-            if abs(work[r, p]) > abs(work[best, p]):
-                best = r
-        if not abs(work[best, p]) > 1e-13:
-            return False
-        weight = 1.0 / work[best, p]
-        for q in range(k):
-            work[best, q], work[p, q] = work[p, q], work[best, q] * weight
-            inverse[best, q], inverse[p, q] = inverse[p, q], inverse[best, q] * weight
-        for r in range(k):
-            if r != p:
-                weight = work[r, p]
-                for q in range(k):
-                    work[r, q] -= weight * work[p, q]
-                    inverse[r, q] -= weight * inverse[p, q]
-    return True
-
-
-@kernel
+@inlined
 def _first_blocking(steps: Array, drops: Array, order: Array, count: int, slope: float) -> int:
     """The long-step ratio test, by quickselect.
 
@@ -73,7 +46,7 @@ def _first_blocking(steps: Array, drops: Array, order: Array, count: int, slope:
     return low
 
 
-@kernel
+@inlined
 def _move(matrix: Array, asset: int, value: float, portfolio: Array, gaps: Array) -> None:
     change = value - portfolio[asset]
     portfolio[asset] = value
@@ -111,8 +84,9 @@ def repair(
         needs, costs = data[s, m * n : m * n + m], data[s, m * n + m :]
         rows, assets, k, portfolio, dual = binding[s], marginal[s], sizes[s], portfolios[s], duals[s]
         claims[s], started = GAVE_UP, False
-        for _ in range(50 + 10 * m):
-            if not _invert(matrix, scales, rows, assets, k, work, inverse):
+        for pivot in range(50 + 10 * m):
+            # Updates gather rounding, so the inverse is made afresh now and then.
+            if pivot % 32 == 0 and not invert(matrix, scales, rows, assets, k, work, inverse):
                 break
             for r in range(k):
                 total = 0.0
@@ -131,8 +105,8 @@ def repair(
                     for p in range(k):
                         if abs(inverse[p, worst]) > abs(inverse[best, worst]):
                             best = p
+                    shrink(inverse, k, rows, assets, best, worst)
                     k -= 1
-                    rows[worst], assets[best] = rows[k], assets[k]
                     continue
                 started = True
                 for j in range(n):
@@ -248,15 +222,24 @@ def repair(
                 side[asset] = (-1.0 if above else 1.0) * (upper[asset] > lower[asset])
             slot = leaving
             if passed < count:
-                if leaving < 0:
-                    slot, k = k, k + 1
                 asset = order[passed]
+                for p in range(k):
+                    total = 0.0
+                    for r in range(k):
+                        total += inverse[p, r] * matrix[rows[r], asset]
+                    trial[p] = total
+                if leaving < 0:
+                    grow(inverse, k, trial, direction, rates[asset])
+                    slot, k = k, k + 1
+                else:
+                    swap_asset(inverse, k, slot, trial)
                 _move(matrix, asset, 0.0, portfolio, gaps)
                 assets[slot], side[asset] = asset, 0.0
             elif leaving >= 0:
+                shrink(inverse, k, rows, assets, slot, freed)
                 k -= 1
-                rows[freed], assets[slot] = rows[k], assets[k]
             else:
+                swap_row(inverse, k, freed, direction)
                 rows[freed] = entering_row
             if slot >= 0:
                 for i in range(m):

@@ -13,8 +13,8 @@ import numpy as np
 
 from capmodel.arrays import Array, Columns
 
-# Entries of data built at a time: 1 MB, which stays in the processor's cache while it is solved.
-CHUNK_ENTRIES = 131_072
+# Entries of data built at a time: 2 MB, about what the processor's cache holds while it is solved.
+CHUNK_ENTRIES = 262_144
 
 
 @dataclass(frozen=True)

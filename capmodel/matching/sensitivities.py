@@ -30,7 +30,7 @@ def own_funds_sensitivities(book: Book, solver: Solver, scenarios: Columns, weig
         assigned, duals = solved.portfolios[:, :count], solved.duals
         # Cash in year t counts in every row from t on.
         later = np.cumsum(duals[:, ::-1], axis=1)[:, ::-1]
-        prices = np.exp(-years * book.stressed_spreads(part)[:, None, :])
+        prices = market.spread_discount[:, None, :] ** years
         if book.spread_pricing:
             prices *= market.discount[:, :, None]
         # A new value or cash flow moves the spread, which the scenario feels by its own duration.
@@ -40,5 +40,5 @@ def own_funds_sensitivities(book: Book, solver: Solver, scenarios: Columns, weig
         cashflows += np.einsum("si,sti->ti", free, prices - passed_on[:, None, :] * base_prices)
         cashflows += (weight * later * market.discount).T @ assigned * book.survival
         allowance = book.shortfall_limit * duals[:, :-1].sum(axis=1, keepdims=True)
-        liabilities -= (weight * (later - allowance) * market.discount * book.liability_growth(part)).sum(axis=0)
+        liabilities -= (weight * (later - allowance) * market.discount * market.liability_growth).sum(axis=0)
     return Sensitivities(values, cashflows, liabilities)

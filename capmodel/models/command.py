@@ -45,7 +45,7 @@ class CommandModel:
         with Supervisor() as supervisor:
             started = takewhile(lambda _: not failures, batches)
             tasks = ((supervisor, rows.start, labels[rows], take(factors, rows), failures) for rows in started)
-            yield from pool.in_threads(self._batch, tasks, total=len(batches), label="heavy runs")
+            yield from pool.threaded().as_completed(self._batch, tasks, total=len(batches), label="heavy runs")
         if failures:
             raise RunError(failures[0])
 

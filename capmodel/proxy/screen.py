@@ -14,7 +14,7 @@ from capmodel.matching.solver import Solutions, Solver
 from capmodel.proxy.base import Estimate
 
 _NEAREST = 2
-_CHUNK_ENTRIES = 32_768
+_CHUNK_ENTRIES = 65_536
 # An anchor's portfolio matches its own scenario only just. These extra margins on the liabilities
 # give portfolios that still match some way off.
 _MARGINS = (0.0, 0.004, 0.015, 0.05, 0.15)
@@ -39,16 +39,19 @@ class ScreenProxy:
         return self.estimate(factors, method="certified", prudence=1.0).loss
 
     def estimate(self, factors: Columns, *, method: str, prudence: float) -> Estimate:
-        incomes = self.portfolios @ self.book.matching_cashflows.T
+        flows, cash = self.book.matching_cashflows, self.book.cash
+        fixed = np.vstack([flows, cash]), self.portfolios @ flows.T, self.portfolios @ cash
         size = max(8, _CHUNK_ENTRIES // self.portfolios.shape[2])
-        joined = concatenate([self._bound(take(factors, rows), incomes) for rows in slices(length(factors), size)])
+        joined = concatenate([self._bound(take(factors, rows), *fixed) for rows in slices(length(factors), size)])
         # The dual bound is much the closer of the two, so it serves as the estimate.
         loss = np.minimum(joined["lower"], joined["upper"])
         slack = _ROUNDING * self.base_assets
         components = {"assets": joined["assets"], "liabilities": loss - joined["assets"]}
         return Estimate(loss, loss - slack, joined["upper"] + slack, components)
 
-    def _bound(self, factors: Columns, incomes: Array) -> dict[str, Array]:
+    def _bound(self, factors: Columns, flows: Array, incomes: Array, cash: Array) -> dict[str, Array]:
+        from capmodel.matching.screen_kernels import lower_ceiling, raise_floor
+
         book, market = self.book, self.book.market(factors)
         layout = book.layout
         points = np.column_stack([factors[name] for name in self.factors]) / self.spread
@@ -60,27 +63,12 @@ class ScreenProxy:
             distances[everyone, anchor] = np.inf
             duals = self.duals[anchor]
             later = np.cumsum(duals[:, ::-1], axis=1)[:, ::-1]
-            reduced = market.costs - (later * market.discount) @ book.matching_cashflows - later[:, :1] * book.cash
-            gains = np.minimum(reduced, 0) @ (layout.upper - layout.lower) + reduced @ layout.lower
-            least = np.maximum(least, (duals * market.needs).sum(axis=1) + gains)
-
-            portfolios = self.portfolios[anchor]
-            held = np.cumsum(incomes[anchor] * market.discount[:, None, :], axis=2)
-            surplus = held + (self.portfolios @ book.cash)[anchor][:, :, None] - market.needs[:, None, :]
-            costs = np.einsum("spi,si->sp", portfolios, market.costs)
-            most = np.minimum(most, _cheapest_blend(surplus, costs))
+            worth = np.column_stack([later * market.discount, later[:, 0]]) @ flows
+            raise_floor(duals, market.needs, market.costs, worth, layout.lower, layout.upper, least)
+            lower_ceiling(anchor, self.portfolios, incomes, cash, market.discount, market.needs, market.costs, most)
         assets = market.costs @ layout.owned
         shift = self.base_own_funds - assets
         return {"lower": least + shift, "upper": most + shift, "assets": self.base_assets - assets}
-
-
-def _cheapest_blend(surplus: Array, costs: Array) -> Array:
-    """The least cost of a matching blend of one portfolio with the next, richer one; inf if none."""
-    poorer, richer = surplus[:, :-1], surplus[:, 1:]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        share = np.where(poorer < 0, poorer / (poorer - richer), 0.0).max(axis=2)
-        blended = np.where((richer >= 0).all(axis=2), costs[:, :-1] + share * np.diff(costs, axis=1), np.inf)
-    return blended.min(axis=1)
 
 
 def fit_screen(book: Book, solver: Solver, anchors: Columns) -> ScreenProxy:

@@ -27,7 +27,7 @@ def write_base_portfolio(out: Path, book: Book, solver: Solver, base: Mapping[st
             "assigned_value": portfolio * values,
         },
     )
-    income, owed = book.matching_cashflows @ portfolio, market.liabilities[0]
+    income, owed = book.matching_cashflows @ portfolio, book.liabilities * market.liability_growth[0]
     surplus = book.cash @ portfolio + np.cumsum((income - owed) * discount)
     allowed = np.cumsum(owed * discount) - market.needs[0]
     write_table(

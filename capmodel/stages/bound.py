@@ -35,17 +35,15 @@ def compute(context: Context, out: Path) -> Summary:
             f"{context.config.where('risks')}: the proxy needs {some(absent)}. Add them, or set `proxy.factors`."
         )
     # A task is a fixed share of a block, small enough for workers to finish together.
-    size = BLOCK
-    if isinstance(proxy, MatchingProxy | ScreenProxy):
-        entries = proxy.solver.layout.entries if isinstance(proxy, MatchingProxy) else proxy.book.layout.entries // 8
-        size = 2 ** int(np.clip(np.log2(5e7 / (entries + 1)), 8, 16))
+    effort = _microseconds(proxy)
+    size = min(BLOCK, 2 ** int(np.log2(max(1e6 / effort, 256))))
 
     def tasks() -> Iterator[tuple[Proxy, Columns, str, float]]:
         for block in stored.blocks(["scenario", *proxy.factors]):
             yield from ((proxy, take(block, rows), method, prudence) for rows in slices(length(block), size))
 
     counts: Counter[str] = Counter()
-    pool = context.workers(isinstance(proxy, MatchingProxy | ScreenProxy) and stored.count > 4 * size)
+    pool = context.workers(effort >= 2 and effort * stored.count > 8e6)
     with TableWriter(out / "losses.parquet") as writer:
         for ids, estimate in pool.map(_estimate, tasks(), total=-(-stored.count // size), label="bounding"):
             _check(context, ids, estimate)
@@ -69,6 +67,13 @@ def compute(context: Context, out: Path) -> Summary:
             "if they are many."
         )
     return summary
+
+
+def _microseconds(proxy: Proxy) -> float:
+    """Roughly what one scenario takes. It decides only how the work is divided."""
+    if isinstance(proxy, MatchingProxy):
+        return 2 + proxy.solver.layout.entries / 60
+    return 1 + proxy.book.layout.entries / 1500 if isinstance(proxy, ScreenProxy) else 0.2
 
 
 def _estimate(proxy: Proxy, block: Columns, method: str, prudence: float) -> tuple[Array, Estimate]:

@@ -44,6 +44,9 @@ from capmodel.tables.mortality import read_mortality
 
 # Models that come with risk factors of their own, and the value of those factors in the base scenario.
 OWN_RISKS = {"nonlife": 1.0, "put": 0.0, "savings": 0.0}
+# Part of a model's identity; 1 if it is not listed. Raise it with any correction to a built-in model's
+# results, or ledgers would go on serving the old ones.
+REVISIONS: dict[str, int] = {}
 
 
 @dataclass(frozen=True)

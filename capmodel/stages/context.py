@@ -21,7 +21,7 @@ from capmodel.nested.work import batch_means
 from capmodel.parallel import Pool
 from capmodel.proxy.base import Proxy
 from capmodel.proxy.domain import Domain
-from capmodel.stages.build_model import BUILDERS, OWN_RISKS, Site, is_nested, own_risks
+from capmodel.stages.build_model import BUILDERS, OWN_RISKS, REVISIONS, Site, is_nested, own_risks
 from capmodel.stages.build_risks import Scenarios, build_scenarios
 from capmodel.stages.fingerprints import Fingerprints, resolved
 from capmodel.store.files import data_hash
@@ -90,7 +90,8 @@ class Context:
         # These models measure the loss from the base scenario themselves.
         based = model is not None and (model.type in ("matching", "annuity") or getattr(model, "matching", False))
         base = sorted(item for item in risks.base.items() if item[1]) if based and risks else []
-        return data_hash([self.fingerprints.of(model), self.settings.valuation_date, base])[:24]
+        revision = REVISIONS.get(model.type, 1) if model else 1
+        return data_hash([self.fingerprints.of(model), self.settings.valuation_date, base, revision])[:24]
 
     @cached_property
     def model(self) -> Any:
@@ -137,8 +138,8 @@ class Context:
         return {"loss": seen["loss"]}, seen["noise"]
 
     def workers(self, worthwhile: bool) -> Pool:
-        """The pool; or this process, where sending the work would take longer than doing it."""
-        return self.pool if worthwhile or self.pool.scheduler else self.pool.serial()
+        """The pool; or threads, where starting processes and sending them the work would take longer than doing it."""
+        return self.pool if worthwhile or self.pool.scheduler else self.pool.threaded()
 
     def domain(self, stated: Any, names: Sequence[str], tail: float) -> Domain:
         """`proxy.domain`, filled in from the risks."""

@@ -14,16 +14,13 @@ from capmodel.store.files import json_text
 from capmodel.store.parquet import StoredTable, TableWriter, write_table
 from capmodel.version import FORMAT_VERSION
 
-# Below this many values, starting workers takes longer than drawing.
-_WORTH_WORKERS = 50_000_000
-
 
 def compute(context: Context, out: Path) -> Summary:
     source = context.scenarios
     summary: Summary = {"scenarios": source.count, "factors": list(source.base), "warnings": []}
     with TableWriter(out / "scenarios.parquet") as writer:
         if source.sampler:
-            pool, count = (context.workers(source.count * len(source.base) > _WORTH_WORKERS), source.sampler.blocks)
+            pool, count = (context.workers(worthwhile=False), source.sampler.blocks)
             blocks = pool.map(source.sampler.block, [(index,) for index in range(count)], total=count, label="drawing")
             for index, block in enumerate(blocks):
                 writer.append({"scenario": index * BLOCK + np.arange(1, length(block) + 1), **block})

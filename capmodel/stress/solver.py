@@ -45,7 +45,7 @@ def _standardised(values: Array, p: Array) -> tuple[Array, float, float]:
     centred = values - centre
     drift = float(p @ centred)
     centred -= drift
-    spread = float(np.sqrt(p @ np.square(centred)))
+    spread = float(np.sqrt(np.einsum("i,i,i->", p, centred, centred)))
     if spread <= 1e-15 * abs(centre) or spread == 0:
         return centred, centre + drift, 0.0
     centred /= spread
@@ -73,12 +73,12 @@ def reweight(constraints: Sequence[Constraint], p: Array, divergence: Divergence
         weights = _to_mean(rows[0] if targets[0] > 0 else -rows[0], p, abs(targets[0]), divergence, floor)
     else:
         weights = solve_dual(np.array([np.ones(len(p)), *rows]), np.array([1.0, *targets]), p, divergence, floor)[0]
-    stressed = p * weights
     residuals = tuple(
-        float(stressed @ each.values - each.target) / (max(abs(each.target), 1e-3 * spread) or 1.0)
+        float(np.einsum("i,i,i->", p, weights, each.values) - each.target)
+        / (max(abs(each.target), 1e-3 * spread) or 1.0)
         for each, (_, _, spread) in zip(constraints, scaled, strict=True)
     )
-    if not np.abs([stressed.sum() - 1, *residuals]).max() <= TOLERANCE:
+    if not np.abs([float(p @ weights) - 1, *residuals]).max() <= TOLERANCE:
         raise unattainable(constraints, p, floor)
     return Reweighting(weights, p, divergence, residuals)
 

@@ -8,7 +8,10 @@ import pytest
 
 from tests.support import TWO_NORMALS, kth_largest, read_csv
 
-PROXY = "proxy: {method: given, loss: 2 * a + b, lower: 2 * a + b - 0.3, upper: 2 * a + b + 0.3}\ntarget_exact: {batch: 8, audit: 4}"
+PROXY = """
+proxy: {method: given, loss: 2 * a + b, lower: 2 * a + b - 0.3, upper: 2 * a + b + 0.3}
+target_exact: {batch: 8, audit: 4}
+"""
 PYTHON = "model: {type: python, function: heavy.py:loss}"
 COMMAND = f'model: {{type: command, command: [{sys.executable}, value.py, "{{scenarios}}", "{{results}}"]}}'
 HANDOFF = "model: {type: handoff, requests: asked, results: back}"

@@ -199,9 +199,8 @@ def test_pitfall_4_a_correlation_of_exactly_one(job):
 def test_an_empirical_table_and_truncation(job):
     job.write("lapse.csv", "percentile,value\n0,0\n50,0.1\n100,0.5\n")
     job.config(
-        "risks: "
-        "{scenarios: 4096, sampling: sobol, factors: {lapse: {dist: empirical, data: lapse.csv}, z: {dist: normal, truncate: [0, null]}}}"
-        "{scenarios: 4096, sampling: sobol, factors: {lapse: {dist: empirical, data: lapse.csv}, z: {dist: normal, truncate: [0, null]}}}"
+        "risks:\n  scenarios: 4096\n  sampling: sobol\n"
+        "  factors: {lapse: {dist: empirical, data: lapse.csv}, z: {dist: normal, truncate: [0, null]}}"
     )
     job.run("simulate")
     drawn = job.table("simulate/scenarios")

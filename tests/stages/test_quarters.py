@@ -14,8 +14,15 @@ FITTED = "proxy: {method: ols, max_total_degree: 3, design: {points: 40}, bounds
 OLD = "model: {type: formula, components: {life: 4 * a + a * b + a * b ** 2, market: 3 * b + b ** 3}}"
 # a has moved by 0.3, and b's market stands 10% higher. Life is up by a fifth, and an overlay is held.
 A, B = "(a + 0.3)", "(1.1 * (1 + b) - 1)"
-NEW = f"model: {{type: formula, loss: 1.2 * (4 * {A} + {A} * {B} + {A} * {B} ** 2 - 1.233) + 3 * {B} + {B} ** 3 - 0.301 + 0.5 * a}}"
-ROLL = "roll_forward: {run: old, moves: {a: {shift: 0.3}, b: {scale: 1.1}}, volumes: {life: 1.2}, overlays: {hedge: 0.5 * a}}"
+LIFE, MARKET = f"4 * {A} + {A} * {B} + {A} * {B} ** 2 - 1.233", f"3 * {B} + {B} ** 3 - 0.301"
+NEW = f"model: {{type: formula, loss: 1.2 * ({LIFE}) + {MARKET} + 0.5 * a}}"
+ROLL = """
+roll_forward:
+  run: old
+  moves: {a: {shift: 0.3}, b: {scale: 1.1}}
+  volumes: {life: 1.2}
+  overlays: {hedge: 0.5 * a}
+"""
 
 
 @pytest.fixture

@@ -41,9 +41,8 @@ def test_the_annuity_example_equals_full_revaluation(job):
 def test_the_dav_portfolio_with_default_settings(job):
     folder = public_data("dav-portfolio-1")
     job.config(
-        "seed: 1\nproxy: "
-        f"{{method: stepwise, target: o1, data: [{folder}/train_input_reconstructed.parquet, {folder}/train_result.csv]}}"
-        f"{{method: stepwise, target: o1, data: [{folder}/train_input_reconstructed.parquet, {folder}/train_result.csv]}}",
+        "seed: 1\nproxy:\n  method: stepwise\n  target: o1\n"
+        f"  data: [{folder}/train_input_reconstructed.parquet, {folder}/train_result.csv]",
         f"validate: {{data: [{folder}/validation_input.csv, {folder}/validation_result.csv]}}",
     )
     assert job.run("validate")["mae"] <= 0.020

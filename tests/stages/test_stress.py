@@ -191,7 +191,9 @@ def test_reweighting_and_resimulation_see_the_same_uncertainty_on_any_number_of_
       factors: {a: {dist: normal, mean: 10, sd: 2}, b: {dist: lognormal, mean: 10, sd: 1}}
       copula: {correlation: [[1], [0.3, 1]]}
     model: {type: formula, loss: a + b}
-    stress: {stresses: {s: {mean: {ratio: 1.05}}}, uncertainty: {replications: 12, sample_size: 60, correlations: estimated}}
+    stress:
+      stresses: {s: {mean: {ratio: 1.05}}}
+      uncertainty: {replications: 12, sample_size: 60, correlations: estimated}
     """)
     job.run("stress", "stress.uncertainty.method=reweight")
     reweighted = column(job, "replications", "reverse")

@@ -85,6 +85,7 @@ def test_mortality_from_csv_and_xtbml(tmp_path):
         0.008,
         0.01,
     ]
-    xml = '<XTbML><Table><MetaData><AxisDef/></MetaData><Values><Axis><Y t="60">0.1</Y><Y t="61">0.2</Y></Axis></Values></Table></XTbML>'
+    values = '<Values><Axis><Y t="60">0.1</Y><Y t="61">0.2</Y></Axis></Values>'
+    xml = f"<XTbML><Table><MetaData><AxisDef/></MetaData>{values}</Table></XTbML>"
     first, rates = read_mortality(saved(tmp_path, xml), "male")
     assert (first, rates.tolist()) == (60, [0.1, 0.2])
