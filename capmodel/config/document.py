@@ -116,11 +116,18 @@ def place_of(document: Any, keys: Iterable[str | int], default: str) -> tuple[st
 class _Parser:
     def __init__(self, text: str, name: str, folder: Path, *, lines: bool = True) -> None:
         # Editors and word processors put these where YAML wants spaces and plain quotes.
+        mixed = re.search(r"(?m)^ *\t[ \t]*[^\s#]", text) if re.search(r"(?m)^ +[^\s#]", text) else None
+        self.tabbed_line = text.count("\n", 0, mixed.start()) + 1 if mixed else None
         text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(4), text.replace("\xa0", " "))
         self.text = re.sub(r"[“”]", '"', text).replace("\t", " ").replace("\u200b", "")
         self.name, self.folder, self.lines, self.values = name, folder, lines, 0
 
     def parse(self) -> Any:
+        if self.tabbed_line:
+            raise InputError(
+                f"{self.name}, line {self.tabbed_line}: is indented with a tab and other lines with spaces, so its "
+                "depth is unclear. Use spaces throughout."
+            )
         try:
             depth = 0
             for event in yaml.parse(self.text, yaml.BaseLoader):

@@ -22,7 +22,7 @@ from pydantic import (
 from capmodel.config.document import as_path
 from capmodel.errors import suggest
 from capmodel.formula import Formula
-from capmodel.tables.cells import read_dates
+from capmodel.tables.cells import date_readings
 from capmodel.tables.source import Source
 
 _NUMBER = re.compile(r"[+-]?(?:[1-9]\d{0,2}(?:[, ]\d{3})+|\d[\d_]*|(?=\.\d))(?:\.\d*)?(?:[eE][+-]?\d{1,3})? ?%?")
@@ -44,10 +44,11 @@ def _to_integer(value: Any) -> int:
 
 
 def _to_date(value: Any) -> Any:
-    dates = read_dates([str(value)], None) if not re.fullmatch(r"\d\d?([/-])\d\d?\1\d+", str(value)) else None
-    if dates is None:
-        raise ValueError(f"'{value}' is not a date. Write it year first, like 2026-09-30")
-    return dates[0]
+    dates = set(date_readings(str(value)).values())
+    if len(dates) != 1 or re.fullmatch(r"\d\d?([/.-])\d\d?\1\d\d", str(value)):
+        fault = "could be more than one date" if dates else "is not a date"
+        raise ValueError(f"'{value}' {fault}. Write it year first, like 2026-09-30")
+    return dates.pop()
 
 
 def _checked_formula(text: str) -> str:

@@ -1,5 +1,6 @@
 """Compares two Parquet tables by their keys, holding one column of each at a time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -78,30 +79,48 @@ def _differs(before: Array, after: Array) -> Array:
     return (before != after) & ~((before != before) & (after != after))
 
 
+def _matched(old: StoredTable, new: StoredTable, column: str, here: Any, there: Any) -> Iterator[tuple[Array, Array]]:
+    """A column's old and new values in the shared rows: block by block where the two files are laid out alike."""
+    layouts = [[each.file.metadata.row_group(at).num_rows for at in range(each.block_count)] for each in (old, new)]
+    if isinstance(here, slice) and layouts[0] == layouts[1]:
+        for before, after in zip(old.blocks([column]), new.blocks([column]), strict=True):
+            yield before[column], after[column]
+    else:
+        yield old.column(column)[here], new.column(column)[there]
+
+
+def _changes(before: Array, after: Array) -> tuple[Array, Array, float]:
+    """The rows that differ, by how much, and the largest relative change."""
+    rows = np.flatnonzero(_differs(before, after))
+    if before.dtype.kind not in "fiu" or after.dtype.kind not in "fiu" or not len(rows):
+        return rows, np.ones(len(rows)), np.inf if len(rows) else 0.0
+    if len(rows) < len(before):
+        before, after = before[rows], after[rows]
+    with np.errstate(all="ignore"):
+        sizes = np.abs(np.subtract(after, before, dtype=float))
+        sizes[np.isnan(sizes)] = np.inf
+        relative = float((sizes / np.abs(before)).max())
+    return rows, sizes, np.inf if np.isnan(relative) else relative
+
+
 def compare_tables(name: str, old_path: Path, new_path: Path) -> TableChange:
     old, new = _open(old_path), _open(new_path)
     keys = _key_columns(old, new)
     here, there, shared = _align(old, new, keys)
-    cells, worst, found = 0, 0.0, []
+    cells, worst = 0, 0.0
+    found: list[tuple[float, str, int, Any, Any]] = []
     for column in (each for each in old.names if each in new.names and each not in keys):
-        before, after = old.column(column)[here], new.column(column)[there]
-        changed = _differs(before, after) if shared else np.zeros(0, dtype=bool)
-        if not changed.any():
-            continue
-        cells += int(changed.sum())
-        sizes = changed.astype(float)
-        if before.dtype.kind in "fiu" and after.dtype.kind in "fiu":
-            with np.errstate(all="ignore"):
-                sizes = np.abs(np.subtract(after, before, dtype=float))
-                sizes[np.isnan(sizes)] = np.inf
-                sizes[~changed] = 0.0
-                relative = (sizes / np.abs(before))[changed]
-            worst = max(worst, np.inf if np.isnan(relative).any() else float(relative.max()))
-        else:
-            worst = np.inf
-        top = np.argpartition(sizes, -min(_LARGEST, shared))[-_LARGEST:]
-        found += [(float(sizes[row]), column, int(row), before[row], after[row]) for row in top if changed[row]]
-    found = sorted(found, key=lambda each: -each[0])[:_LARGEST]
+        start = 0
+        for before, after in _matched(old, new, column, here, there):
+            rows, sizes, relative = _changes(before, after)
+            cells, worst = cells + len(rows), max(worst, relative)
+            top = np.flatnonzero(sizes > (found[-1][0] if len(found) == _LARGEST else -1))
+            if len(top) > _LARGEST:
+                top = np.sort(top[np.argpartition(sizes[top], -_LARGEST)[-_LARGEST:]])
+            for size, row in zip(sizes[top], rows[top], strict=True):
+                found.append((float(size), column, start + int(row), before[row], after[row]))
+            start += len(before)
+            found = sorted(found, key=lambda each: -each[0])[:_LARGEST]
     rows = np.array([row if isinstance(here, slice) else here[row] for _, _, row, _, _ in found], dtype=int)
     labels = {key: old.column(key)[rows] for key in keys} if found and keys else {"row": rows + 1}
     largest = [

@@ -11,12 +11,12 @@ from capmodel.errors import InputError
 from capmodel.tables.cells import fold
 from capmodel.tables.reader import read_table
 from capmodel.tables.source import Source
-from capmodel.tables.table import Table
+from capmodel.tables.table import Table, cell_text
 
 _SEXES = {"m": "male", "male": "male", "f": "female", "female": "female"}
 _KINDS = {"single": "single", "joint": "joint", "reversionary": "reversionary", "reversion": "reversionary"}
 _FREQUENCIES = {"annual": 1, "annually": 1, "semiannual": 2, "semiannually": 2, "quarterly": 4, "monthly": 12}
-_FREQUENCIES |= {str(count): count for count in (1, 2, 4, 12)}
+_FREQUENCIES |= {f"{count}{end}": count for count in (1, 2, 4, 12) for end in ("", ".0", ",0")}
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,10 @@ def read_model_points(sources: Sequence[Source]) -> ModelPoints:
     ages = _numbers(table, "age", None, 0, 120, whole=True)
     lives = [[life] for life in zip(_words(table, "sex", _SEXES, None), ages.tolist(), strict=True)]
     joint = np.flatnonzero(np.array(kinds) != "single")
+    second, stated = table.find("age_2"), table.find("type")
+    for at, age in enumerate(second.text() if second else []):
+        if second and age and not (stated and cell_text(stated.cells[at].as_py())):
+            raise InputError(f"{second.place(at)}: has a second life but no `type`. Give joint or reversionary.")
     if len(joint):
         others = table.take(joint)
         sexes, ages = (_words(others, "sex_2", _SEXES, None), _numbers(others, "age_2", None, 0, 120, whole=True))
@@ -64,7 +68,8 @@ def _words(table: Table, label: str, meanings: Mapping[str, Any], default: str |
     words = [fold(text) or default for text in column.text()] if column else [default] * len(table)
     for at, word in enumerate(words):
         if column and word not in meanings:
-            raise InputError(f"{column.place(at)}: '{label}' is '{word or ''}'. Give one of {', '.join(meanings)}.")
+            choices = ", ".join(each for each in meanings if not each.endswith("0"))
+            raise InputError(f"{column.place(at)}: '{label}' is '{word or ''}'. Give one of {choices}.")
     return [meanings[str(word)] for word in words]
 
 

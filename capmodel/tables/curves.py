@@ -8,11 +8,10 @@ import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.errors import InputError, suggest
-from capmodel.tables.decoding import read_bytes
-from capmodel.tables.grid import WORKBOOK_MARKS
 from capmodel.tables.reader import read_table
 from capmodel.tables.source import Source
 from capmodel.tables.table import Table
+from capmodel.tables.workbook import is_workbook
 from capmodel.tables.years import YEAR_LABELS, column_years, year_number
 
 _FACTORS = ("discount_factor", "df", "discount")
@@ -52,7 +51,7 @@ def read_curve(
     """`column` holds spot rates if `compounding` is given, else discount factors. `country` is for EIOPA."""
     if country:
         source = sources[0]
-        if source.sheet is None and read_bytes(source.file, 4) in WORKBOOK_MARKS:
+        if source.sheet is None and is_workbook(source):
             source = replace(source, sheet=_EIOPA_SHEET)
         table = read_table([source, *sources[1:]], [country, "Euro"])
         if table.find(country) is None:

@@ -1,10 +1,13 @@
 """A user's file as text, in whichever encoding it was saved."""
 
 import codecs
+import logging
+import re
 from pathlib import Path
 
 from capmodel.errors import InputError, suggest
 
+log = logging.getLogger(__name__)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,7 +35,7 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
 def decode(raw: bytes, path: Path, encoding: str | None = None) -> str:
     """Trust a stated encoding, then a byte-order mark, then UTF-8, and only then guess a code page."""
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
         encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
     try:
         text = raw.decode(encoding or "utf-8")
@@ -43,7 +46,11 @@ def decode(raw: bytes, path: Path, encoding: str | None = None) -> str:
             raise InputError(f"{path}: is not {encoding} text. Save it as UTF-8, or set `encoding`.") from None
         text = _from_code_page(raw, path)
     if "\0" in text:
-        raise InputError(f"{path}: is not a text file. Save it as CSV, Parquet or an Excel workbook.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{path}, line {line}: holds a zero byte, so it is damaged or is not a text file. Save it as CSV, "
+            "Parquet or an Excel workbook."
+        )
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -56,7 +63,13 @@ def _from_code_page(raw: bytes, path: Path) -> str:
     guess = from_bytes(raw[:1_000_000]).best() if runs else None
     for encoding in ([guess.encoding] if guess else []) + ["cp1252", "cp850"]:
         try:
-            return raw.decode(encoding)
+            text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
+        word = next((each for each in re.split(r"[\s,;|]", text[:1_000_000]) if not each.isascii()), "")
+        log.warning(
+            f"{path}: is not UTF-8, and is read as {encoding}, which gives '{word[:30]}'. If that is wrong, save "
+            "it as UTF-8 or set `encoding`."
+        )
+        return text
     raise InputError(f"{path}: its encoding is not recognised. Save it as UTF-8, or set `encoding`.")

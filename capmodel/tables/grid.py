@@ -6,17 +6,15 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
-from capmodel.errors import InputError, some, suggest
-from capmodel.tables.cells import fold, readings
+from capmodel.errors import InputError
 from capmodel.tables.decoding import decode, read_bytes
 from capmodel.tables.source import Source
-from capmodel.tables.table import cell_text, match_labels
+from capmodel.tables.table import cell_text
+from capmodel.tables.workbook import column_number, is_workbook, read_worksheet
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
-WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SEPARATORS = ("\t", ";", "|", ",")
 _RANGE = re.compile(r"\$?([A-Z]{1,3})\$?(\d*):\$?([A-Z]{1,3})\$?(\d*)")
 
@@ -30,8 +28,11 @@ class Grid:
 
 def read_grid(source: Source, expected: Sequence[str] = ()) -> Grid:
     """Rows that are not blank, within the source's range. `expected` labels help to choose a sheet."""
-    in_workbook = read_bytes(source.file, 4) in WORKBOOK_MARKS
-    grid = _worksheet(source, expected) if in_workbook else _delimited(source)
+    if is_workbook(source):
+        sheet, cells = read_worksheet(source, expected)
+        grid = Grid(f"{source.file}, sheet {sheet}", iter(enumerate(cells, 1)))
+    else:
+        grid = _delimited(source)
     rows = _within(grid.rows, source.range, grid.name) if source.range else grid.rows
     return Grid(grid.name, (row for row in rows if any(map(cell_text, row[1]))), grid.separator)
 
@@ -75,43 +76,10 @@ def _guess_separator(text: str) -> str:
     return " " if spaced else ","
 
 
-def _worksheet(source: Source, expected: Sequence[str]) -> Grid:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        with source.file.open("rb") as file:
-            workbook = CalamineWorkbook.from_filelike(file)
-        names = workbook.sheet_names
-        if source.sheet is not None:
-            position = match_labels(names, [source.sheet])[0]
-            if position is None:
-                raise InputError(f"{source.file}: there is no sheet '{source.sheet}'. {suggest(source.sheet, names)}")
-            names = [names[position]]
-        sheets = {name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except CalamineError as error:
-        raise InputError(f"{source.file}: cannot be opened as a workbook ({error}). Save it again.") from None
-    name = _only_table(sheets, expected, source)
-    return Grid(f"{source.file}, sheet {name}", iter(enumerate(sheets[name], 1)))
-
-
-def _only_table(sheets: dict[str, list[list[Any]]], expected: Sequence[str], source: Source) -> str:
-    """The one sheet that has the expected headers, or failing that the one that has numbers."""
-    wanted = {fold(label) for label in expected}
-    tops = {name: [cell_text(cell) for row in islice(rows, 50) for cell in row] for name, rows in sheets.items()}
-    numeric = [name for name, cells in tops.items() if sum(bool(readings(cell)) for cell in cells[:2000]) > 1]
-    matches = {name: len(wanted & set(map(fold, tops[name]))) for name in numeric or sheets}
-    best = [name for name, count in matches.items() if count == max(matches.values())]
-    if len(best) > 1:
-        raise InputError(f"{source.file}: several sheets could hold the table ({some(best, 8)}). Set `sheet`.")
-    return best[0]
-
-
 def _within(rows: Iterator[Row], cells: str, name: str) -> Iterator[Row]:
     found = _RANGE.fullmatch(cells.upper().replace(" ", ""))
     if not found:
         raise InputError(f"{name}: '{cells}' is not a range. Write it like B2:F40.")
-    left, right = (
-        sum((ord(letter) - 64) * 26**place for place, letter in enumerate(found[group][::-1])) for group in (1, 3)
-    )
+    left, right = column_number(found[1]), column_number(found[3])
     top, bottom = int(found[2] or 1), float(found[4] or "inf")
     return ((number, row[left - 1 : right]) for number, row in rows if top <= number <= bottom)

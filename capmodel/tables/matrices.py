@@ -24,11 +24,13 @@ def read_correlations(sources: Sequence[Source], names: Sequence[str]) -> Array:
     if absent := [name for name, position in zip(names, positions, strict=True) if position is None]:
         raise InputError(f"{table.name}: has no column for {some(absent)}. Its labels are {some(table.labels, 12)}.")
     columns = [table.columns[position] for position in positions if position is not None]
-    if len(table) == len(table.columns) and not np.isnan(table.columns[0].parse()[0]):
+    worded = [each for each in table.columns if np.isnan(each.parse()).all()]
+    labels = next((each for each in worded if None not in match_labels(each.text(), names)), table.columns[0])
+    if len(table) == len(table.columns) and not np.isnan(labels.parse()[0]):
         rows = positions  # only the columns are labelled, so the rows are in the same order
     else:
-        table.columns[0].ids()
-        rows = match_labels(table.columns[0].text(), names)
+        labels.ids()
+        rows = match_labels(labels.text(), names)
     if absent := [name for name, row in zip(names, rows, strict=True) if row is None]:
         raise InputError(f"{table.name}: has no row for {some(absent)}. Label the rows as the columns are.")
     cells = np.column_stack([column.take(np.array(rows)).numbers(blank=np.nan) for column in columns])

@@ -3,18 +3,20 @@
 import logging
 import re
 from collections.abc import Callable
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.errors import InputError, located
-from capmodel.tables.cells import read_dates, readings
+from capmodel.tables.cells import date_readings, read_dates, readings
 from capmodel.tables.table import Column
 
 log = logging.getLogger(__name__)
 MAX_YEARS = 200
 YEAR_LABELS = ("year", "years", "date", "maturity", "term", "time", "t", "calendar year", "payment date")
+# A spreadsheet's date cell that has lost its format is a count of days; these span the years 2000 to 2300.
+_SERIALS, _SERIAL_ORIGIN = (36_526, 146_099), date(1899, 12, 30)
 _WORDED = re.compile(r"(?:years?|yr|y|t)?[ _]?(\d+)[ _]?(?:years?|yr|y)?", re.IGNORECASE)
 
 
@@ -33,8 +35,15 @@ def read_years(
 ) -> Array:
     """Whole years from 1. Calendar year Y is year Y − the valuation year; a date goes to its year's end."""
     numbers = np.array([year_number(text) for text in texts])
+    dated = np.array([bool(date_readings(text)) for text in texts])
+    if 0 < dated.sum() < len(texts):
+        odd = int(np.argmax(dated != (dated.mean() > 0.5)))
+        kind = "a year" if dated[odd] else "a date"
+        raise InputError(f"{place(odd)}: '{texts[odd]}' is not {kind}, as the others are. Write them all alike.")
     with located(place(0)):
-        dates = read_dates(texts, day_first) if np.isnan(numbers).all() else None
+        dates = read_dates(texts, day_first) if dated.all() else None
+    if ((numbers >= _SERIALS[0]) & (numbers <= _SERIALS[1])).all():
+        dates = [_SERIAL_ORIGIN + timedelta(days=int(number)) for number in numbers]
     if dates or (numbers >= 1900).all():
         if valuation_date is None:
             raise InputError(f"{place(0)}: dates and calendar years need a `valuation_date` in the config.")

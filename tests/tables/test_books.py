@@ -1,11 +1,14 @@
 from datetime import date
 
 import numpy as np
+import openpyxl
 import pytest
 
 from capmodel.errors import InputError
+from capmodel.tables.annuities import read_model_points
 from capmodel.tables.book import read_cashflows
 from capmodel.tables.curves import read_curve
+from capmodel.tables.matrices import read_correlations
 from capmodel.tables.mortality import read_mortality
 from capmodel.tables.source import Source
 from tests.support import public_data
@@ -27,6 +30,7 @@ def saved(tmp_path, text, **options):
         "asset,date,amount\nx,30-Sep-27,5\nx,30-Sep-28,105\ny,30-Sep-27,50\n",
         "asset,Year 1,Year 2,Total\ny,50,-,50\nx,5,105,110\n",
         "asset,2027-09-30,2028-09-30\nx,5,105\ny,50,\n",
+        "asset,date,amount\nx,46660,5\nx,47026,105\ny,46660,50\n",
         "year,y,x\n1,50,5\n2,,105\n",
     ],
 )
@@ -89,3 +93,38 @@ def test_mortality_from_csv_and_xtbml(tmp_path):
     xml = f"<XTbML><Table><MetaData><AxisDef/></MetaData>{values}</Table></XTbML>"
     first, rates = read_mortality(saved(tmp_path, xml), "male")
     assert (first, rates.tolist()) == (60, [0.1, 0.2])
+
+
+def test_one_bad_cell_among_dates_is_the_one_blamed(tmp_path):
+    text = "asset,date,amount\nx,2027-09-30,5\nx,2028-09-30,5\nx,tbc,5\n"
+    with pytest.raises(InputError, match="row 4: 'tbc' is not a date"):
+        read_cashflows(saved(tmp_path, text), ["x"], TODAY)
+
+
+@pytest.mark.parametrize(("cell", "shown"), [("#N/A", "#N/A"), ("=B2*2", "no saved value")])
+def test_a_failed_formula_in_a_workbook_is_not_a_blank(tmp_path, cell, shown):
+    book = openpyxl.Workbook()
+    for row in (["asset", "Year 1", "Year 2"], ["x", 5, 105], ["y", 50, cell]):
+        book.active.append(row)
+    book.save(tmp_path / "flows.xlsx")
+    with pytest.raises(InputError, match=f"row 3.*{shown}"):
+        read_cashflows([Source(tmp_path / "flows.xlsx")], ["x", "y"], TODAY)
+
+
+def test_a_second_life_needs_a_type(tmp_path):
+    head = "type,sex,age,amount,sex_2,age_2,frequency\n"
+    points = read_model_points(saved(tmp_path, head + "joint,M,65,100,F,62,1.0\n,F,70,50,,,4.0\n"))
+    assert (points.kinds, points.frequency.tolist()) == (["joint", "single"], [1, 4])
+    with pytest.raises(InputError, match="row 2: has a second life but no `type`"):
+        read_model_points(saved(tmp_path, head + ",M,65,100,F,62,1\n"))
+
+
+def test_a_matrix_s_row_labels_can_stand_in_any_column(tmp_path):
+    table = saved(tmp_path, "b,factor,a\n1,b,0.25\n0.25,a,1\n")
+    assert read_correlations(table, ["a", "b"]).tolist() == [[1, 0.25], [0.25, 1]]
+
+
+def test_a_guessed_code_page_is_reported(tmp_path, caplog):
+    (tmp_path / "flows.csv").write_bytes("asset,year,amount\ncafé,1,5\n".encode("cp1252"))
+    assert read_cashflows([Source(tmp_path / "flows.csv")], ["café"], None).tolist() == [[5]]
+    assert "read as cp1252, which gives 'café'" in caplog.text
