@@ -1,0 +1,3 @@
+extends: chebyshev.yaml
+name: screen
+proxy: {method: screen, points: null, anchors: 4}
