@@ -78,9 +78,7 @@ class StoredTable:
         return np.concatenate(parts) if parts else np.zeros(0)
 
     def block(self, index: int, names: Sequence[str] | None = None) -> dict[str, Array]:
-        # By position: a dot in a name would otherwise be taken for a path into a nested column.
-        wanted = [self.names.index(name) for name in names or self.names]
-        table = self.file.reader.read_row_group(index, column_indices=wanted, use_threads=False)
+        table = self.file.read_row_group(index, columns=list(names or self.names), use_threads=False)
         return {name: table.column(name).to_numpy() for name in names or self.names}
 
     def blocks(self, names: Sequence[str] | None = None) -> Iterator[dict[str, Array]]:
