@@ -61,8 +61,9 @@ class Run:
 
         with disk_errors():
             if out is not None:
-                write_atomically(Path(out), run_report(self._folder))
-                return Path(out)
+                page = Path(out, "report.html") if Path(out).is_dir() else Path(out)
+                write_atomically(page, run_report(self._folder))
+                return page
             with locked(self.path):
                 write_atomically(self.path / "report.html", run_report(RunFolder.open(self.path)))
         return self.path / "report.html"

@@ -73,14 +73,22 @@ def effects(function: LossFunction, scenarios: Columns, base: Mapping[str, float
 def standalone_losses(
     function: LossFunction, name: str, values: Array, base: Mapping[str, float], level: float
 ) -> Array:
-    """Each scenario's loss if only this factor moved, interpolated between 400 or so of its quantiles.
+    """Each scenario's loss if only this factor moved, interpolated between 700 or so of its quantiles.
 
     The grid holds the two quantiles at which a rising or a falling loss has its SCR, so those are exact.
+    For any other shape, it is refined where the largest losses are.
     """
     ordered = np.sort(values)
     tails = np.unique(np.geomspace(1, len(values) / 2 + 1, 160).astype(int)) - 1
-    body = np.linspace(0, len(values) - 1, 101).astype(int)
+    body = np.linspace(0, len(values) - 1, 401).astype(int)
     biting = [quantiles(values, [level])[0], -quantiles(-values, [level])[0]]
     grid = np.unique(np.concatenate([ordered[tails], ordered[-1 - tails], ordered[body], biting]))
-    on_grid = function(repeat(base, len(grid)) | {name: grid}) - function(repeat(base))[0]
-    return np.interp(values, grid, on_grid)
+    on_grid = function(repeat(base, len(grid)) | {name: grid})
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(on_grid)
+        if (steps > 0).any() and (steps < 0).any():
+            rough = np.interp(ordered, grid, on_grid)
+            worst = ordered[rough >= np.quantile(rough, max(1 - 4 * (1 - level), 0.0), method="lower")]
+            grid = np.union1d(grid, worst[:: len(worst) // 400 + 1])
+            on_grid = function(repeat(base, len(grid)) | {name: grid})
+    return np.interp(values, grid, on_grid - function(repeat(base))[0])

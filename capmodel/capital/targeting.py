@@ -61,13 +61,15 @@ class Search:
     def __post_init__(self) -> None:
         self.known = Bounded(self.proxy.loss.copy(), self.proxy.lower.copy(), self.proxy.upper.copy())
         self.valued, self.violated = np.zeros((2, len(self.proxy.loss)), dtype=bool)
+        # From the losses and never the bounds, where a huge number may stand for "no bound".
+        ends = self.goal.span(self.proxy.loss, self.proxy.loss)
+        self._size = max((abs(end) for end in ends if np.isfinite(end)), default=0.0)
         self._narrow()
 
     def _narrow(self) -> None:
         """Set aside the scenarios that are surely above or below the goal, so that rounds are cheap."""
         goal, self._rows = self.goal, self.goal.one_shot(self.known)
-        low, high = goal.span(self.known.lower, self.known.upper)
-        self._size = max((abs(end) for end in (low, high) if np.isfinite(end)), default=0.0)
+        high = goal.span(self.known.lower, self.known.upper)[1]
         if goal.weights is not None:
             self._rows, self._goal = np.arange(len(self.valued)), goal
         else:

@@ -49,6 +49,10 @@ _STAGES = {
 }
 
 
+def _share(text: str | float) -> float:
+    return float(text[:-1]) / 100 if isinstance(text, str) and text.endswith("%") else float(text)
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         print(f"capmodel {__version__}")
@@ -146,7 +150,7 @@ def diff(
     old: Annotated[Path, typer.Argument(help="A run folder, or a Parquet file.", show_default=False)],
     new: Annotated[Path, typer.Argument(help="Another of the same kind.", show_default=False)],
     tolerance: Annotated[
-        float, typer.Option(metavar="REL", help="Exit 1 if a figure moves by more, relatively.")
+        float, typer.Option(metavar="REL", parser=_share, help="Exit 1 if a figure moves by more: 0.01, or 1%.")
     ] = 0.0,
     explain: Annotated[bool, typer.Option("--explain", help="Split the change in the SCR by its causes.")] = False,
     out: Annotated[

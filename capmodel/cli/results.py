@@ -24,13 +24,17 @@ def show_stage(console: Console, summary: dict[str, Any]) -> None:
     console.failed = bool(summary["failures"])
 
 
+def _short(cell: str) -> str:
+    return cell if len(cell) <= 64 else cell[:63] + "…"
+
+
 def show_diff(console: Console, result: dict[str, Any]) -> None:
     parts = []
     for key, caption in CAPTIONS.items():
         if result[key]:
             table = Table.of(caption, columns_of(result[key]), most=_MOST_ROWS)
             parts.append(
-                f"{table.caption}\n{aligned([table.headings, *([cell[:48] for cell in row] for row in table.rows)])}"
+                f"{table.caption}\n{aligned([table.headings, *(list(map(_short, row)) for row in table.rows)])}"
             )
     for warning in result["warnings"]:
         console.say(f"warning: {warning}")

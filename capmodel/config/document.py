@@ -47,6 +47,8 @@ def load_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
         for parent in parents:
             if isinstance(section.get(parent), Text):  # a table's short form
                 section[parent] = {Text.at("file", place, path.parent): section[parent]}
+            if isinstance(section.get(parent), list):
+                raise InputError(f"{place}: '{parent}' is a list, and is set whole. Give all of it, like [a, b].")
             if not isinstance(section.get(parent), dict):
                 section[parent] = {}
             section = section[parent]
@@ -59,6 +61,8 @@ def load_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
 def _load(path: Path, chain: tuple[Path, ...]) -> dict[str, Any]:
     if path.resolve() in chain or len(chain) > MAX_EXTENDS:
         raise InputError(f"{path}: extends itself, or through more than {MAX_EXTENDS} files. Remove an `extends`.")
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder. Give a config, such as {path / 'config.yaml'}.")
     raw = read_bytes(path, MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: is over {MAX_BYTES:,} bytes, the limit for a config. Move its tables to files.")

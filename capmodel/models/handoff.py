@@ -69,14 +69,18 @@ class HandoffModel:
             )
         found, held = ledger.find(keys)
         problems = list(returned.conflicts.values())
+        remedy = (
+            f" If that was wrong, change the model's `version`, or delete {ledger.folder} and run with --force to "
+            "read every result afresh."
+        )
         for row in np.flatnonzero(found):
             result = returned.good.get(labels[row])
             if result is not None and not agree(np.array(result.values[0]), held["loss"][row]):
                 problems.append(
                     f"{result.place}: scenario {labels[row]} has the loss {result.values[0]:.12g}, but "
-                    f"{held['loss'][row]:.12g} was handed back before. If that was wrong, change the model's "
-                    f"`version`, or delete {ledger.folder} and run with --force to read every result afresh."
+                    f"{held['loss'][row]:.12g} was handed back before.{remedy}"
                 )
+                remedy = ""
         _refuse(problems)
 
     def _issue(self, factors: Columns, keys: Array) -> Array:

@@ -7,7 +7,7 @@
 Models are pickled to worker processes, so they hold data and no open resources.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -57,6 +57,11 @@ class NestedModel(Protocol):
 def from_components(components: Mapping[str, Array]) -> Valuation:
     total = sum(components.values(), np.zeros(1))
     return {"loss": total} | {COMPONENT + name: values for name, values in components.items()}
+
+
+def stated_total(names: Collection[str]) -> str | None:
+    """The one among several components whose name says that it is their sum."""
+    return next((name for name in names if name.casefold() in ("loss", "total", "sum") and len(names) > 1), None)
 
 
 def components_of(valuation: Columns) -> dict[str, Array]:

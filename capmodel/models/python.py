@@ -10,7 +10,7 @@ import numpy as np
 from capmodel.arrays import Array, Columns, length, repeat, slices, take
 from capmodel.errors import RunError, suggest
 from capmodel.matching.programme import Layout
-from capmodel.models.protocols import Valuation, from_components
+from capmodel.models.protocols import Valuation, from_components, stated_total
 from capmodel.models.user_code import UserFunction
 
 
@@ -51,14 +51,15 @@ class PythonModel:
         }
         if absent := [name for name in self.details if name not in parts]:
             raise RunError(f"{self.function} returned no '{absent[0]}', which `details` names.")
-        details, stated = {name: parts.pop(name) for name in self.details}, parts.pop("loss", None)
+        total = "loss" if "loss" in parts else stated_total([name for name in parts if name not in self.details]) or ""
+        details, stated = {name: parts.pop(name) for name in self.details}, parts.pop(total, None)
         if stated is not None and not parts:
             return {"loss": stated, **details}
         valuation = from_components(parts)
         size = sum(np.abs(each) for each in parts.values())
         if stated is not None and (np.abs(valuation["loss"] - stated) > 1e-9 * size).any():
             raise RunError(
-                f"{self.function} returned a 'loss' that is not the sum of its other keys. List them in `details`."
+                f"{self.function} returned a '{total}' that is not the sum of its other keys. List them in `details`."
             )
         return valuation | details
 

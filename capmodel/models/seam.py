@@ -16,12 +16,14 @@ class Heavy:
     def __init__(self, model: Model | External, ledger: Ledger, pool: Pool, *, may_run: bool = True) -> None:
         self.model, self.ledger, self._pool, self._may_run = model, ledger, pool, may_run
         self.paid = 0  # runs made by this process, as against those found in the ledger
+        self.reused = 0
 
     def value(self, scenarios: Columns, ids: Array | None = None) -> Valuation:
         """The valuation of each scenario. `ids` only label them for a command and in messages."""
         factors = {name: scenarios[name] for name in self.model.factors or scenarios}
         keys = scenario_keys(factors)
         found, values = self.ledger.find(keys)
+        self.reused += int(found.sum())
         if found.all():
             return values
         missing = np.flatnonzero(~found)

@@ -5,6 +5,7 @@ import atexit
 import hashlib
 import importlib
 import importlib.util
+import os
 import shutil
 import sys
 import tempfile
@@ -40,12 +41,14 @@ def source_files(target: str, folder: Path) -> list[Path]:
             raise InputError(f"no module '{target}' is installed. For a file, write {target}.py:NAME.")
         found = [Path(spec.origin)]
         root = found[0].parents[target.count(".") + (found[0].name == "__init__.py")]
+    roots = [root]
     for path in found:
-        found += [each for each in _imported(path, root) if each not in found]
+        found += [each for each in _imported(path, roots, folder) if each not in found]
     return found
 
 
-def _imported(path: Path, root: Path) -> list[Path]:
+def _imported(path: Path, roots: list[Path], folder: Path) -> list[Path]:
+    """The files that it imports. Any folder that it names while changing `sys.path` is added to `roots`."""
     if path.suffix != ".py":
         return []
     try:
@@ -54,20 +57,26 @@ def _imported(path: Path, root: Path) -> list[Path]:
         if isinstance(error, InputError):
             raise
         raise InputError(f"{path}, line {getattr(error, 'lineno', 1)}: {error.args[0]}. Mend the Python.") from None
-    modules = [(root, alias.name) for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    for node in nodes:
-        if isinstance(node, ast.ImportFrom):
-            start = path.parents[node.level - 1] if node.level else root
-            modules += [(start, f"{node.module or ''}.{alias.name}".strip(".")) for alias in node.names]
     # In a folder of installed packages, the others are not part of this model.
-    installed = root.name in ("site-packages", "dist-packages")
+    root, installed = roots[0], roots[0].name in ("site-packages", "dist-packages")
+    if not installed and any(isinstance(node, ast.Attribute) and ast.unparse(node) == "sys.path" for node in nodes):
+        texts = {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
+        named = (start / text for text in sorted(texts) for start in (folder, path.parent, path.parent.parent))
+        roots += [each for each in named if os.path.isdir(each) and "site-packages" not in each.parts]
+    modules = []
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            modules += [(start, alias.name) for start in roots for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            for start in [path.parents[node.level - 1]] if node.level else roots:
+                modules += [(start, f"{node.module or ''}.{alias.name}".strip(".")) for alias in node.names]
     files = []
     for start, module in modules:
         parts = module.split(".")
         for stem in (start.joinpath(*parts[:count]) for count in range(1, len(parts) + 1)):
             if not installed or stem.relative_to(root).parts[0] == path.relative_to(root).parts[0]:
                 files += [each for each in (stem.with_suffix(".py"), stem / "__init__.py") if each.is_file()]
-    return list(dict.fromkeys(files))
+    return list(dict.fromkeys(Path(os.path.normpath(each)) for each in files))
 
 
 @contextmanager
@@ -106,6 +115,11 @@ class UserFunction:
             try:
                 return function(*arguments)
             except (Exception, SystemExit) as error:
+                if isinstance(error, TypeError) and error.__traceback__ and not error.__traceback__.tb_next:
+                    raise InputError(
+                        f"{self} cannot be called: {error}. It must take (factors), or with `nested: true` "
+                        "(factors, n_inner, rng)."
+                    ) from error
                 raise RunError(f"{self} failed. Results so far are kept.\n{_own_traceback(error)}") from error
 
     def __str__(self) -> str:

@@ -24,6 +24,8 @@ _POOL_BLOCK = 2**15
 _FEWEST_SCENARIOS = 100
 # A scenario stops once it is this many of its standard errors from anywhere the SCR could be.
 _STOP = 4.5
+# The share of scenarios drawn without regard to the regression.
+EVERYWHERE = 0.2
 
 # Means of the whole, of 30 balanced halves and of 28 quarters of the batches. Averaging over many
 # splits keeps the extrapolation from adding much variance.
@@ -96,7 +98,7 @@ def auto(work: Work, pilot: Pilot, grid: Array) -> Sample:
     chances = 0.5 * nearness(scores, pilot.focus, width) + 0.2 * nearness(
         scores, pilot.focus, max(5 * width, 3 * pilot.tail_scale)
     )
-    chances += 0.1 * beyond / beyond.sum() + 0.2 / len(scores)
+    chances += 0.1 * beyond / beyond.sum() + EVERYWHERE / len(scores)
     drawn = draw_evenly(scores, chances, 6 * work.left // inner, work.rng("draw"))
     normals = np.empty((work.problem.risks.dimension, len(drawn)))
     owners = [np.flatnonzero(drawn // _POOL_BLOCK == at) for at in range(blocks)]

@@ -1,5 +1,6 @@
 """The SCR of a nested model, for a budget or a tolerance, with an interval that allows for bias."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from capmodel.arrays import Array
 from capmodel.capital.estimators import tail_probability
 from capmodel.errors import InputError
-from capmodel.nested.auto import auto
+from capmodel.nested.auto import EVERYWHERE, auto
 from capmodel.nested.levels import FIRST_INNER, Ladder, multilevel, nested
 from capmodel.nested.pilot import Pilot, run_pilot
 from capmodel.nested.sample import Sample
@@ -19,6 +20,13 @@ METHODS = ("auto", "nested", "geometric", "adaptive")
 DEFAULT_BUDGET, DEFAULT_CAP = 4_000_000, 10**10
 _FIRST_BUDGET = 200_000
 _Z = 1.959964
+# A measured bias of over so many standard errors suggests a loss that is not smooth at the SCR. It may then
+# fall as 1/√K, and be this many times what was measured: for plain means, and for extrapolated ones.
+_UNEXPECTED_BIAS = ((4.0, 2.5), (2.0, 7.5))
+_NOT_SMOOTH = (
+    "the inner noise blurs the loss near the SCR, as it does at a cap, a jump or with too few inner samples. "
+    "The interval is widened to allow for that, but may still miss. Raise the budget."
+)
 
 
 @dataclass(frozen=True)
@@ -83,14 +91,18 @@ def _summarise(sample: Sample, pilot: Pilot, grid: Array, threshold: float | Non
     resolution = float(grid[cell] - grid[cell - 1])
 
     # The errors are ragged from one loss to the next, so they are averaged over the interval itself.
-    low, high = grid[cell - 1], grid[cell]
+    # A wide interval must not dilute what was seen at the SCR, so the larger of the two passes is kept.
+    low, high, error, seen = grid[cell - 1], grid[cell], 0.0, 0.0
     for _ in range(2):
         near = (grid >= min(low, grid[cell - 1])) & (grid <= max(high, grid[cell]))
         variances = [
             max(each.variance[near].mean(), least) for each, least in zip(strata, sample.least_variances, strict=True)
         ]
-        error = float(np.sqrt(sum(variance / each.samples for variance, each in zip(variances, strata, strict=True))))
-        bias = float(sample.bias[near].mean())
+        error = max(error, float(np.sqrt(np.sum(np.array(variances) / [each.samples for each in strata]))))
+        seen = max(seen, float(sample.bias[near].mean()), key=abs)
+        limit, understatement = _UNEXPECTED_BIAS[method == "auto"]
+        biased = abs(seen) > limit * error
+        bias = seen * (understatement if biased else 1.0)
         reach = _Z * error + abs(bias)
         low, high = (invert(grid, survival, tail + reach), invert(grid, survival, max(tail - reach, tail / 1000)))
     per_probability = (high - low) / (reach + min(reach, tail)) if reach else 0.0
@@ -108,29 +120,47 @@ def _summarise(sample: Sample, pilot: Pilot, grid: Array, threshold: float | Non
         for at, (each, inner) in enumerate(zip(strata, sample.inner, strict=True))
     ]
     rates, warnings = _rates(levels[1:] if method in ("geometric", "adaptive") else [])
+    errors = np.sqrt(np.sum([each.variance / each.samples for each in strata], axis=0))
+    blur = pilot.noise / np.sqrt(sample.inner[-1])
+    atom = any(_looks_like_an_atom(grid, survival, errors, scr + step * blur, blur) for step in (-1, 0, 1))
+    unresolved = 2.5 * blur if atom else 0.0
+    if biased or unresolved:
+        warnings.append(_NOT_SMOOTH)
     if reach > tail / 2:
         warnings.append("the budget is too small to trust: the tail probability is uncertain by over half. Raise it.")
     figures = {
         "scr": scr,
-        "ci_lower": low - resolution,
-        "ci_upper": high + resolution if reach < tail else np.inf,
+        "ci_lower": low - resolution - unresolved,
+        "ci_upper": high + resolution + unresolved if reach < tail else np.inf,
         "standard_error": error * per_probability,
         "bias": bias * per_probability,
-        "rmse": float(np.hypot(np.hypot(error, bias) * per_probability, resolution / 2)) if reach < tail else np.inf,
+        "rmse": math.hypot(error * per_probability, bias * per_probability, resolution / 2, unresolved / _Z)
+        if reach < tail
+        else np.inf,
         "es": scr + max(float(np.interp(scr, grid, np.sum([each.excess for each in strata], axis=0))), 0.0) / tail,
         "es_standard_error": float(np.sqrt(sum(each.excess_variance / each.samples for each in strata))) / tail,
         **rates,
     }
-    errors = np.sqrt(np.sum([each.variance / each.samples for each in strata], axis=0))
     if threshold is not None:
         at = int(np.abs(grid - threshold).argmin())
         # Seeing no scenario beyond the threshold does not show that there is none: the rule of three.
-        margin = max(_Z * errors[at], 3 / strata[0].samples) + abs(sample.bias[at])
+        # The scenarios that `auto` did not value count for nothing, unless its regression finds some there.
+        guided = method != "auto" or strata[0].mean[at] * strata[0].samples >= 10
+        looked = strata[0].samples if guided else EVERYWHERE * strata[1].samples
+        margin = max(_Z * errors[at], 3 / looked) + abs(sample.bias[at])
         ends = np.clip([survival[at], survival[at] - margin, survival[at] + margin], 0, 1).tolist()
         figures |= dict(zip(("probability", "probability_lower", "probability_upper"), ends, strict=True))
     shown = (survival > 1e-5 * tail) & (survival < 0.999) & (np.arange(len(grid)) % 4 == 0)
     curve = {"loss": grid[shown], "probability": survival[shown], "standard_error": errors[shown]}
     return NestedResult(figures, [row | rates for row in levels], curve, sample.warnings + warnings)
+
+
+def _looks_like_an_atom(grid: Array, survival: Array, errors: Array, loss: float, blur: float) -> bool:
+    """Whether far more probability lies within two blurs of a loss than in as much room either side of that."""
+    edges = loss + blur * np.array([-4, -2, 2, 4])
+    below, inside, above = -np.diff(np.interp(edges, grid, survival))
+    noise = float(np.linalg.norm(np.interp(edges, grid, errors) * [1, 2, 2, 1]))
+    return bool(inside - below - above > max(0.2 * inside, 2.5 * noise))
 
 
 def _rates(levels: list[dict[str, Any]]) -> tuple[dict[str, float], list[str]]:

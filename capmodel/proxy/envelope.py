@@ -29,6 +29,9 @@ class Envelope:
     def scaled(self, factor: float) -> "Envelope":
         return Envelope(self.below * factor, self.above * factor)
 
+    def at_least(self, width: float) -> "Envelope":
+        return Envelope(*(np.concatenate([[max(side[0], width)], side[1:]]) for side in (self.below, self.above)))
+
     def usage(self, unit: Array, residuals: Array) -> Array:
         """Each residual (exact less proxy) over the bound on its side."""
         below, above = self(unit)

@@ -98,8 +98,12 @@ def fit_above_floor(problem: Problem, fit: Callable[[Problem], Polynomial], floo
     Unlike a fit to logarithms this is unbiased for the mean, and takes points at the floor itself.
     """
     excess = problem.values - floor
+    unfit = InputError(
+        f"`link: log` cannot fit results that fall to {problem.values.min():g} with a `floor` of {floor:g}. "
+        "Lower the floor, or leave the link out."
+    )
     if not excess.mean() > 0:
-        raise InputError(f"with `link: log` the results must average above `floor` ({floor:g}). Lower it.")
+        raise unfit
     lowest = np.log(1e-6 * excess.mean())
 
     def linearised(logs: Array) -> Problem:
@@ -112,6 +116,12 @@ def fit_above_floor(problem: Problem, fit: Callable[[Problem], Polynomial], floo
         for _ in range(25):
             step = linearised(logs).solve(terms).predictor(problem.unit) - logs
             logs = logs + np.minimum(step, 2.0)
+            if not (logs > lowest).any():
+                raise unfit
             if np.abs(step[logs > lowest]).max() < 1e-9:
                 break
-    return replace(fit(linearised(logs)), log_link=True, offset=floor)
+    found = replace(fit(linearised(logs)), log_link=True, offset=floor)
+    # Results below the floor can pull the iteration apart, leaving a fit that is worse than their mean.
+    if excess.min() < 0 and not np.mean((found(problem.unit) - problem.values) ** 2) <= 1.1 * excess.var():
+        raise unfit
+    return found

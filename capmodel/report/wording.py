@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from capmodel.errors import some
+
 Summary = Mapping[str, Any]
 Line = tuple[str, str]
 _BOUNDS = {
@@ -88,7 +90,7 @@ def _simulate(summary: Summary) -> Iterator[Line]:
 
 
 def _proxy(summary: Summary) -> Iterator[Line]:
-    yield "Proxy", summary["method"]
+    yield "Proxy", summary["method"] + (f", in {some(summary['domain'], 8)}" if "terms" in summary else "")
     yield from _counts(
         summary,
         proxies="Data proxies",
@@ -98,7 +100,7 @@ def _proxy(summary: Summary) -> Iterator[Line]:
         fitting_points="Fitting points",
         held_out_rmse="Held-out RMSE",
         inner_samples="Inner samples",
-        heavy_runs="Heavy runs",
+        heavy_runs="Heavy runs for the proxy",
     )
     if "triggers" in summary:
         yield "Triggers breached", f"{summary['triggers_breached']} of {summary['triggers']}"

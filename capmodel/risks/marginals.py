@@ -142,7 +142,9 @@ def empirical(
     if probabilities[0] < 0 or probabilities[-1] > 1 or (np.diff(values) < 0).any():
         raise InputError("probabilities must be cumulative, from 0 to 1, with values that rise with them.")
     if np.isfinite(truncation).any():
-        low, high = np.interp(truncation, values, probabilities, left=0.0, right=1.0)
+        # A limit keeps the observations that equal it. Among ties `interp` takes the last, so mirror the lower.
+        low = np.interp(-truncation[0], -values[::-1], probabilities[::-1], left=1.0) * (truncation[0] > values[0])
+        high = 1.0 if truncation[1] >= values[-1] else np.interp(truncation[1], values, probabilities, left=0.0)
         if not low < high:
             raise InputError("the truncation leaves no probability. Give [lowest, highest] within its range.")
         kept = np.concatenate([[low], probabilities[(probabilities > low) & (probabilities < high)], [high]])

@@ -1,5 +1,6 @@
 """The SCR by risk factor and by component, with stand-alone SCRs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -61,6 +62,12 @@ def allocate(context: Context, out: Path, window: Window, loss: Array) -> Summar
     valuer = cheap_valuer(context, loss)
     summary: Summary = {"warnings": []}
     rows = [*_by_factor(context, out, window, valuer, summary), *_by_component(context, window)]
+    if valuer.basis == "exact" and has_proxy(context.settings) and _misplaced(window, valuer, loss[window.rows]):
+        rows = [row | {"basis": "proxy"} for row in rows]
+        summary["warnings"].append(
+            "the scenarios around the SCR were picked by proxy losses that are too rough to rank them, so the "
+            "contributions follow the proxy's errors too. Improve the proxy."
+        )
     for kind in ("factor", "component"):
         own = [row for row in rows if row["kind"] == kind]
         rest = window.scr - sum(row["contribution"] for row in own)
@@ -69,6 +76,7 @@ def allocate(context: Context, out: Path, window: Window, loss: Array) -> Summar
         undiversified = float(
             np.sum([row["standalone"] for row in own if not row["name"].startswith("(") or len(own) == 1])
         )
+        undiversified += sum(row["contribution"] for row in own if row["name"] == "(base)")
         summary |= {f"{kind}_basis": own[0]["basis"], f"{kind}_diversification": undiversified - window.scr}
     rows.sort(key=lambda row: row["kind"] == "component")
     for row in rows:
@@ -76,14 +84,34 @@ def allocate(context: Context, out: Path, window: Window, loss: Array) -> Summar
     write_table(out / "capital.parquet", from_rows(rows))
     leading = sorted((row for row in rows if row["kind"] == "factor"), key=lambda row: -abs(row["contribution"]))[:8]
     summary["leading_factors"] = [{key: row[key] for key in ("name", "contribution")} for row in leading]
+    summary["warnings"] += _likely_mistakes(context, rows, window.scr)
     if valuer.basis == "surrogate":
         summary["surrogate_rmse"] = valuer.error
         if not valuer.error < 0.02 * abs(window.scr):
             summary["warnings"].append(
-                "the split by factor rests on a polynomial fitted to the run's losses, which is off by "
-                f"{valuer.error:.3g}."
+                "the split by factor rests on a polynomial fitted to the run's losses, "
+                + (f"which is off by {valuer.error:.3g}." if np.isfinite(valuer.error) else "too few to check it.")
             )
     return summary
+
+
+def _likely_mistakes(context: Context, rows: list[Summary], scr: float) -> Iterator[str]:
+    parts = [row for row in rows if row["kind"] == "component" and not row["name"].startswith("(")]
+    for row in parts if len(parts) > 2 else ():
+        if abs(2 * row["contribution"] - scr) < 1e-4 * abs(scr):
+            yield f"the component '{row['name']}' is the sum of the others. If it is their total, the SCR is doubled."
+    base = sum(row["contribution"] for row in rows if row["name"] == "(base)")
+    if getattr(context.settings.proxy, "data", None) and abs(base) > abs(scr) / 2:
+        yield (
+            f"the loss with no stress is {base:.6g}, most of the SCR. If `target` holds own funds, set "
+            "`proxy.base_own_funds`; if the factors' base values are not 0, set `risks.base`."
+        )
+
+
+def _misplaced(window: Window, valuer: Valuer, ranked_by: Array) -> bool:
+    """Whether the window's true losses stray from those that chose it by more than its own width."""
+    errors = valuer.loss(window.scenarios) - ranked_by
+    return bool(np.median(np.abs(errors)) > np.ptp(ranked_by) / 2 + 0.01 * abs(window.scr))
 
 
 def _row(kind: str, name: str, contribution: float | Array, standalone: float, basis: str) -> Summary:

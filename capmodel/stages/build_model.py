@@ -26,6 +26,7 @@ from capmodel.models.market import Market
 from capmodel.models.matching import MatchingModel
 from capmodel.models.nonlife import NonLifeModel, read_volumes
 from capmodel.models.options import GuaranteeModel, PutModel
+from capmodel.models.protocols import stated_total
 from capmodel.models.python import PythonModel, PythonNested, PythonProgramme
 from capmodel.models.savings import SavingsModel
 from capmodel.models.user_code import UserFunction
@@ -83,6 +84,11 @@ def _parameters(settings: schema.AnyModel) -> dict[str, Any]:
 
 
 def _formula(settings: schema.FormulaSettings, site: Site) -> FormulaModel:
+    if total := stated_total(settings.components):
+        raise InputError(
+            f"{site.config.where('model', 'components', total)}: components are added up, so a total among them "
+            "would count twice. Remove it, or rename it if it is a part."
+        )
     parts = {name: Formula(text) for name, text in settings.components.items()}
     whole = Formula(settings.loss) if settings.loss else None
     used: list[str] = []
@@ -123,7 +129,9 @@ def _command(settings: schema.CommandSettings, site: Site) -> CommandModel:
         raise InputError(f'{place}: needs "{{scenarios}}" and "{{results}}" among its arguments, in quotes.')
     path = settings.folder / program
     if not (os.access(path, os.X_OK) if "/" in program else shutil.which(program)):
-        remedy = f"Run `chmod +x {path}`, or start the command with ./" if path.is_file() else "Check its path and PATH"
+        remedy = "Check its path and PATH"
+        if path.is_file():
+            remedy = f"Write it as ./{program}" if os.access(path, os.X_OK) else f"Run `chmod +x {path}`"
         raise InputError(f"{place}: '{program}' is not an executable program. {remedy}.")
     options = settings.model_dump(include={"components", "batch", "timeout", "retries", "decimal"}, exclude_none=True)
     scratch = site.folder / PRIVATE / "command"

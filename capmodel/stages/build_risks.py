@@ -42,11 +42,17 @@ class Scenarios:
         assert self.table is not None
         return self.table
 
-    def sample(self, count: int, purpose: str) -> dict[str, Array]:
-        """Up to a block of scenarios for a side purpose: fresh draws, or evenly spaced imported rows."""
+    def sample(self, count: int, purpose: str, *, repeats: bool = False) -> dict[str, Array]:
+        """Up to a block of scenarios for a side purpose: fresh draws, or imported rows evenly spaced by weight.
+
+        With `repeats`, a heavy row comes several times, so that the sample has the scenarios' distribution.
+        """
         if self.sampler:
             return Sampler(self.sampler.risks, count, self.sampler.seed, purpose=purpose).block(0)
         rows, start, parts = np.unique(np.linspace(0, self.count - 1, count).astype(int)), 0, []
+        if (weights := self.imported.weights) is not None:
+            rows = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
+            rows = rows if repeats else np.unique(rows)
         for block in self.imported.blocks():
             parts.append(take(block, rows[(rows >= start) & (rows < start + length(block))] - start))
             start += length(block)
@@ -55,7 +61,8 @@ class Scenarios:
     def quantiles(self, name: str, levels: Sequence[float]) -> Array:
         if self.sampler:
             return exact(self.sampler.risks.marginals[name], ndtri(levels), None)
-        return np.quantile(np.concatenate([block[name] for block in self.imported.blocks()]), levels)
+        values, weights = np.concatenate([block[name] for block in self.imported.blocks()]), self.imported.weights
+        return np.quantile(values, levels, method="linear" if weights is None else "inverted_cdf", weights=weights)
 
     def domain(self, names: Sequence[str], tail: float) -> Domain:
         """Each factor's range, leaving `tail` on each side; or the range of the imported scenarios."""

@@ -120,8 +120,9 @@ class Context:
         return Heavy(self.model, Ledger(self.out / "ledger" / self.identity, about), self.pool, may_run=self.may_run)
 
     @property
-    def paid(self) -> int:
-        return self.heavy.paid if "heavy" in vars(self) else 0
+    def heavy_counts(self) -> Array:
+        """The heavy runs made so far, and the results taken from the ledger."""
+        return np.array([self.heavy.paid, self.heavy.reused] if "heavy" in vars(self) else [0, 0])
 
     def observe(self, scenarios: Columns, purpose: str, inner: int | None = None) -> tuple[Valuation, Array]:
         """Heavy results, and their standard errors: 0 unless the model is nested."""

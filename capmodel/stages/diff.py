@@ -83,6 +83,13 @@ def changed_settings(old: RunFolder, new: RunFolder) -> Iterator[Row]:
         | {f"{key} (contents)": each["sha256"][:12] for key, each in run.index["inputs"].items()}
         for run in (old, new)
     )
+    # A section that one run lacks is a single change, and not one for each of its defaults.
+    for name in ("proxy", "roll_forward", "validate", "stress", "mlmc"):
+        if (old.index["config"].get(name) is None) != (new.index["config"].get(name) is None):
+            for run, settings in ((old, before), (new, after)):
+                for key in [key for key in settings if key.startswith(f"{name}.")]:
+                    del settings[key]
+                settings |= {name: "(the whole section)"} if run.index["config"].get(name) else {}
     for key in before | after:
         if before.get(key) != after.get(key):
             texts = [

@@ -102,6 +102,9 @@ def _changed(
         flags[DEPENDENCE] = was.copula != now.copula or (
             bool(was.copula.correlation) and list(was.marginals) != list(now.marginals)
         )
+        # Sobol points go to the factors by position.
+        reordered = list(was.marginals) != list(now.marginals) and set(was.marginals) == set(now.marginals)
+        flags[SAMPLING] |= reordered and not was.copula.correlation and records[1]["sampling"] == "sobol"
         flags[MODEL] |= set(was.marginals) != set(now.marginals)
     elif all(records):  # imported scenarios carry their calibration and dependence together
         hashes = [run.manifest("simulate")["files"]["scenarios.parquet"] for run in (old, new)]

@@ -1,5 +1,7 @@
 """What settings mean, as plain data in which each file is replaced by the hash of its contents."""
 
+import os
+import re
 from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import version
@@ -39,8 +41,19 @@ def code_files(model: Section) -> list[Path]:
     program, *arguments = model.command
     named = [program] * ("/" in program) + [each for each in arguments if Path(each).suffix.lower() in _SCRIPTS]
     files = [path for each in named if len(each) < 250 and (path := model.folder / each).is_file()]
-    scripts = [each for path in files if path.suffix == ".py" for each in source_files(path.name, path.parent)]
-    return list(dict.fromkeys(files + scripts))
+    for path in files:
+        called = source_files(path.name, path.parent) if path.suffix == ".py" else _scripts_named(path, model.folder)
+        files += [each for each in called if each not in files]
+    return list(dict.fromkeys(files))
+
+
+def _scripts_named(script: Path, folder: Path) -> list[Path]:
+    """The scripts that a wrapper mentions, by a path from its own folder or from the working one."""
+    text = read_bytes(script, 200_000)
+    words = [] if b"\0" in text else re.findall(r"[\w./-]{1,200}", text.decode(errors="replace"))
+    names = [word.lstrip("/") for word in words if Path(word).suffix.lower() in _SCRIPTS]
+    paths = (Path(os.path.normpath(start / name)) for name in names for start in (folder, script.parent))
+    return [path for path in dict.fromkeys(paths) if os.path.isfile(path)]
 
 
 def files_in(path: Path) -> list[Path]:

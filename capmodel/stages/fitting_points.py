@@ -80,9 +80,10 @@ def from_model(context: Context, settings: RegressionSettings) -> FittingPoints:
         both = observe(context, concatenate([design, checks]), "design")  # one request, for a system run by hand
         training, held = both.take(slice(length(design))), both.take(slice(length(design), None))
     if extra := settings.design.near_scr:
-        pilot, level = context.scenarios.sample(_PILOT, "near the SCR"), context.settings.capital.level
+        pilot, level = context.scenarios.sample(_PILOT, "near the SCR", repeats=True), context.settings.capital.level
         rough = fitter.fit(training)[0].loss(pilot)
         rows = neighbours(rough, value_at_risk(rough, level), max(extra, 2 * tail_rank(level, len(rough))))
+        rows = rows[np.unique(rough[rows], return_index=True)[1]]  # a heavy imported row comes several times
         near = {name: pilot[name][np.sort(rows)[:extra]] for name in design}
         training = training.followed_by(observe(context, near, "near the SCR", settings.inner))
     return FittingPoints(fitter, training, held)

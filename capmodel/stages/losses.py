@@ -37,6 +37,10 @@ def describe_losses(out: Path, measure: Measure, losses: Bounded) -> Summary:
             f"{infeasible:,} scenario(s) have an infinite loss, as when no portfolio matches the liabilities. "
             f"They rank worst{'' if np.isfinite(figures['scr']) else ', and make the SCR infinite'}."
         )
+    if measure.level < 0.5:
+        warnings.append(f"`capital.level` is {measure.level:g}, which is a gain's side. The 1-in-200 loss is at 0.995.")
+    if abs((total := float(measure.estimator.weights.sum())) - 1) > 1e-6:
+        warnings.append(f"`capital.weights` add up to {total:g}, not 1, and are not rescaled.")
     if rank < _FEW_BEYOND:
         warnings.append(
             f"only {rank} scenario(s) lie at or beyond the SCR, so its sampling error is itself unreliable."

@@ -8,7 +8,7 @@ import numpy as np
 from capmodel.arrays import Array, Columns, concatenate, take
 from capmodel.config.values import TableFile, sources
 from capmodel.errors import InputError, suggest
-from capmodel.models.protocols import components_of
+from capmodel.models.protocols import components_of, stated_total
 from capmodel.proxy.regression import TOTAL
 from capmodel.stages.context import Context
 from capmodel.tables.scenarios import read_scenarios
@@ -45,7 +45,8 @@ def observe(context: Context, scenarios: Columns, purpose: str, inner: int | Non
         raise InputError(
             f"{context.config.where('proxy')}: the loss is infinite in {infinite:,} of the {purpose} "
             "scenarios, which a "
-            "proxy cannot be fitted to or tested on. Narrow `domain`, or set the model's `injection_penalty`."
+            "proxy cannot be fitted to or tested on. Narrow `domain`, or give a `matching` model an "
+            "`injection_penalty`."
         )
     results = components_of(valuation)
     if len(results) < 2 or not np.allclose(sum(results.values()), valuation["loss"], rtol=1e-9, atol=1e-9):
@@ -74,6 +75,11 @@ def read_observations(
                 raise InputError(f"{name}: there is no column of numbers '{label}'. {suggest(label, present)}")
         return {label: columns.pop(present[at]) for label, at in zip(labels, positions, strict=True) if at is not None}
 
+    if total := stated_total(targets):
+        raise InputError(
+            f"{name}: the columns in `target` are added up, so '{total}' would count the others twice. Name "
+            "the total alone, or the components alone."
+        )
     results = pick(targets)
     noise = pick([standard_error])[standard_error] if standard_error else np.zeros(len(table.ids))
     if standard_error and noise.min() < 0:

@@ -61,7 +61,7 @@ def _chebyshev(context: Context, settings: ChebyshevSettings, out: Path) -> Summ
     refine = settings.refine
     with located(context.config.where("proxy")):
         data, runs = fit_data_proxy(model.programme, domain, base, points)
-        pilot = context.scenarios.sample(refine.pilot, "pilot") if refine else {}
+        pilot = context.scenarios.sample(refine.pilot, "pilot", repeats=True) if refine else {}
         while refine and len(rounds) < _MOST_ROUNDS:
             shares, width = shares_near_scr(MatchingProxy(data, model.solver), pilot, level, DATA_PRUDENCE)
             chosen = worth_refining(shares, points < refine.points, refine.share)
@@ -119,7 +119,7 @@ def _screen(context: Context, settings: ScreenSettings, out: Path) -> Summary:
     """A few anchors from the whole distribution find the tail, where the rest then go."""
     book, solver, level = context.model.programme, context.model.solver, context.settings.capital.level
     assert isinstance(book, Book)
-    pilot = context.scenarios.sample(_SCREEN_PILOT, "pilot")
+    pilot = context.scenarios.sample(_SCREEN_PILOT, "pilot", repeats=True)
     broad = np.arange(min(max(1, settings.anchors // 5), length(pilot)))
     rough = fit_screen(book, solver, take(pilot, broad)).loss(pilot)
     window = max(6 * tail_rank(level, len(rough)), settings.anchors)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from capmodel.arrays import BLOCK, concatenate, take
+from capmodel.arrays import BLOCK, concatenate, repeat
 from capmodel.capital.estimators import value_at_risk
 from capmodel.config.proxies import RollForwardSettings
 from capmodel.errors import InputError, located, some, suggest
@@ -22,14 +22,12 @@ from capmodel.store.parquet import from_rows, write_table
 from capmodel.store.proxies import load_regression
 from capmodel.streams import stream
 
+_MATERIAL = 0.005  # of the SCR
+
 
 def rolled_proxy(context: Context, settings: RollForwardSettings) -> tuple[RegressionProxy, Envelope | None]:
     """The proxy at the new date; and its old bounds, scaled by the largest volume."""
     where = context.config.where
-    if settings.run.resolve() == context.out.resolve():
-        raise InputError(
-            f"{where('roll_forward', 'run')}: is this run's own folder. Set a new `valuation_date` or --out."
-        )
     with located(where("roll_forward", "run")):
         old = load_regression(settings.run)
     base = context.base if has_risks(context.settings) else dict.fromkeys(old.factors, 0.0)
@@ -59,7 +57,8 @@ def compute(context: Context, out: Path) -> Summary:
     proxy, old_envelope = rolled_proxy(context, settings)
     summary: Summary = {"method": "roll-forward", "bounds": "none", "heavy_runs": 0, "warnings": []}
     summary |= {"terms": sum(len(part.terms) for part in proxy.parts.values()), "domain": proxy.domain.ranges}
-    if dropped := [name for name in load_regression(settings.run).overlays if name not in proxy.overlays]:
+    old = load_regression(settings.run)
+    if dropped := [name for name in old.overlays if name not in proxy.overlays]:
         summary["warnings"].append(
             f"the earlier run's overlays ({some(dropped)}) are not carried. State them again if they hold."
         )
@@ -70,13 +69,20 @@ def compute(context: Context, out: Path) -> Summary:
     ]
     scr, pilot = None, None
     if has_risks(context.settings):
-        pilot = context.scenarios.sample(BLOCK, "pilot")
+        pilot = context.scenarios.sample(BLOCK, "pilot", repeats=True)
         scr = value_at_risk(proxy.loss(pilot), level)
         ends = {name: context.scenarios.quantiles(name, [1 - level, level]) for name in proxy.factors}
         reaches = proxy.domain.to_unit(ends)
         triggers += [
             ("1-in-200 over the domain's half-width", name, float(np.abs(reaches[name]).max()), 1.0) for name in ends
         ]
+
+        lost = float(replace(old, overlays={}).loss(repeat(context.base))[0] - proxy.loss(repeat(context.base))[0])
+        if abs(lost) > _MATERIAL * abs(scr):
+            summary["warnings"].append(
+                f"the earlier proxy's loss in the base scenario is {lost:.6g} more than this one's, which is re-based "
+                f"to 0. If that loss is real, keep it with `roll_forward.overlays: {{base_loss: {lost:.6g}}}`."
+            )
 
     seen = _back_test(context, settings, proxy, pilot)
     if seen is None:
@@ -86,9 +92,8 @@ def compute(context: Context, out: Path) -> Summary:
     else:
         residuals, unit = seen.total - proxy.loss(seen.factors), proxy.domain.unit_rows(seen.factors)
         envelope, usage = bound_residuals(unit, residuals, seen, "constant")
-        # The old bounds serve, widened as need be, only where they are wider than the back-test's.
-        if old_envelope and max(old_envelope.above[0], old_envelope.below[0]) > envelope.above[0]:
-            envelope = old_envelope.scaled(float(old_envelope.usage(unit, residuals).max(initial=1.0)))
+        if old_envelope:  # a back-test has fewer points than the fit had, so it can only widen the bounds
+            envelope = old_envelope.at_least(float(envelope.above[0]))
         proxy = replace(proxy, envelope=envelope)
         error = float(np.sqrt(max(np.mean(residuals**2 - seen.noise**2), 0.0)))
         size = abs(scr) if scr is not None else float(np.abs(seen.total).max())
@@ -131,7 +136,7 @@ def _back_test(
         return seen if len(seen) >= FEWEST_HELD_OUT else None
     if context.settings.model is None or pilot is None or test.points < FEWEST_HELD_OUT:
         return None
-    drawn = take(pilot, slice(test.points // 2))
+    drawn = context.scenarios.sample(min(test.points // 2, BLOCK), "back-test")
     box = Domain(Domain.around(pilot).ranges | proxy.domain.ranges)
     filled = space_filling(box, test.points - test.points // 2, stream(context.settings.seed, "back-test"), sobol=False)
     return observe(context, concatenate([filled, drawn]), "back-test")

@@ -37,6 +37,11 @@ def stages_for(context: Context, command: str) -> list[str]:
 def execute(context: Context, command: str, *, force: bool = False) -> Summary:
     """The command's summary. Its `failures` and `warnings` include those of the stages before it."""
     plan, needed = steps(context.settings), stages_for(context, command)
+    if (rolled := context.settings.roll_forward) and rolled.run.resolve() == context.out.resolve():
+        raise InputError(
+            f"{context.config.where('roll_forward', 'run')}: is this run's own folder. Set a new `valuation_date` "
+            "or --out. Nothing was changed."
+        )
     keys, inputs = _keys(context, plan, needed)
     index = {
         "name": context.config.name,
@@ -107,7 +112,7 @@ def _handoff(context: Context, plan: dict[str, Step], needed: list[str]) -> Hand
 
 
 def _compute(context: Context, folder: FolderWriter, name: str, step: Step, inputs: dict[str, Any]) -> None:
-    started, paid = time.monotonic(), context.paid
+    started, counts = time.monotonic(), context.heavy_counts
     manifest = {
         "config": resolved(context.settings),
         "inputs": inputs,
@@ -119,4 +124,7 @@ def _compute(context: Context, folder: FolderWriter, name: str, step: Step, inpu
     with folder.writing(name, manifest) as out:
         summary = computation(name)(context, out)
         (out / "summary.json").write_text(json_text({"stage": name, **summary}), encoding="utf-8")
-        manifest |= {"seconds": round(time.monotonic() - started, 3), "new_heavy_runs": context.paid - paid}
+        paid, reused = (context.heavy_counts - counts).tolist()
+        manifest |= {"seconds": round(time.monotonic() - started, 3), "new_heavy_runs": paid}
+    if reused:
+        log.info(f"{name}: {paid:,} new heavy run(s); {reused:,} result(s) came from the ledger")

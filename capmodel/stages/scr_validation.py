@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from capmodel.arrays import Array
+from capmodel.capital.estimators import value_at_risk
 from capmodel.config.proxies import RegressionSettings
 from capmodel.config.validation import Thresholds, ValidateSettings
 from capmodel.errors import InputError
@@ -25,7 +27,7 @@ from capmodel.streams import stream
 # A validation scenario is near the SCR if its proxy loss is within this share of it.
 _NEAR = 0.15
 _FEWEST_NEAR = 5
-_MOST_TAIL_SCENARIOS = 50_000
+_MOST_REVALUED = 30_000
 
 
 def _proxy_scr(context: Context) -> float | None:
@@ -75,18 +77,17 @@ def sensitivity(context: Context, limits: Thresholds, out: Path) -> list[Check]:
     if context.settings.roll_forward or not isinstance(settings, RegressionSettings) or _proxy_scr(context) is None:
         return [Check.not_run("scr_sensitivity", "it needs `risks`, and a regression fitted in this run")]
     assert isinstance(proxy, RegressionProxy)
-    # Only the worst scenarios are revalued: six tails' worth, thinned if there are very many.
+    # Six tails' worth of the worst scenarios are revalued, and a thinner sample of the rest stands for them all.
     loss, measure = context.folder.table("bound", "losses").column("loss"), context.measure
-    tail = 1 - measure.level
-    rows = (
-        np.flatnonzero(loss >= np.quantile(loss, max(0.0, 1 - 6 * tail)))
-        if measure.weights is None
-        else np.arange(len(loss))
-    )
-    share, rows = len(rows) / len(loss), rows[:: -(-len(rows) // _MOST_TAIL_SCENARIOS)]
+    worst = loss >= value_at_risk(loss, round(max(0.5, 1 - 6 * (1 - measure.level)), 12), weights=measure.weights)
+    stands_for = np.zeros(len(loss))
+    for group in (np.flatnonzero(worst), np.flatnonzero(~worst)):
+        kept = group[:: len(group) // _MOST_REVALUED + 1]
+        stands_for[kept] = len(group) / max(len(kept), 1)
+    rows = np.flatnonzero(stands_for)
     scenarios = context.stored_scenarios.rows(rows, proxy.factors)
-    weights = np.ones(len(rows)) if measure.weights is None else measure.weights[rows]
-    within = replace(measure, level=round(1 - tail / share, 12), weights=weights)
+    weights = stands_for[rows] * (1.0 if measure.weights is None else measure.weights[rows])
+    within = partial(value_at_risk, level=measure.level, weights=weights)
     unit, central = proxy.domain.unit_rows(scenarios), within(loss[rows])
 
     table = []

@@ -53,6 +53,8 @@ def compute(context: Context, out: Path) -> Summary:
         if row["effective_sample_size"]
         < max(min(_FEW_EFFECTIVE, len(output) / 4), _SMALL_SHARE * min(len(output), 1e5))
     ]
+    if context.settings.capital.estimator != "order":
+        warnings.append("the base and stressed SCRs here are single quantiles, whatever `capital.estimator` says.")
     proxied = data.source in ("bound", "target-exact")
     summary = {
         "losses_from": data.source,

@@ -1,5 +1,6 @@
 """The columns that stresses work on: a user's table, or the run's scenarios and losses."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from capmodel.stages.context import Context, has_proxy, loss_stage
 from capmodel.stages.stress_specs import evaluate
 from capmodel.tables.scenarios import read_scenarios
 from capmodel.tables.table import match_labels
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,12 @@ def load(context: Context, settings: StressSettings) -> StressData:
     if settings.data:
         table = read_scenarios(sources(settings.data), settings.probabilities, [settings.output])
         ids, weights, factors, source = table.ids, table.weights, table.whole(), "data"
+        likely = [name for name in factors if name.casefold() in ("p", "prob", "probability", "probabilities")]
+        if likely and weights is None:
+            log.warning(
+                f"{where('stress', 'data')}: every row counts equally. If '{likely[0]}' holds their probabilities, "
+                f"set `probabilities: {likely[0]}`."
+            )
     else:
         source, stored = loss_stage(context.settings) or "", context.stored_scenarios
         ids, weights, factors = (stored.column("scenario"), context.measure.weights, stored.read(tuple(context.base)))
@@ -53,7 +62,8 @@ def load(context: Context, settings: StressSettings) -> StressData:
         valuation["loss"] = context.folder.table(source, "losses").column("loss")
         if infinite := int(np.isinf(valuation["loss"]).sum()):
             raise InputError(
-                f"{where('stress')}: {infinite:,} losses are infinite. Set the model's `injection_penalty`."
+                f"{where('stress')}: {infinite:,} losses are infinite. Make them finite; a `matching` model "
+                "has `injection_penalty` for that."
             )
     with located(where("stress", "derived")):
         columns = named_columns(factors, valuation, settings)

@@ -53,6 +53,10 @@ def solve_stress(stress: Stress, columns: Columns, p: Array, output: str, level:
     named = list(_constraints(stress, columns, p, subject, level))
     wanted = [constraint for _, constraint in named]
     response = wanted[0].values if [name for name, _ in named] == [output] else columns[output]
+    if len(firm := [each for each in wanted if each.met_anyway is None]) < len(wanted):
+        found = reweight(firm, p, divergence, stress.floor)
+        if all(each.met_anyway(p * found.weights) for each in wanted if each.met_anyway):
+            return Stressed(found, firm, response)
     return Stressed(reweight(wanted, p, divergence, stress.floor), wanted, response)
 
 

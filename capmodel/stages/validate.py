@@ -69,7 +69,10 @@ def compute(context: Context, out: Path) -> Summary:
     _write_residuals(out, seen.ids, total, components)
 
     failed = [row for row in rows if row["passed"] is False]
-    errors = total.heavy - total.proxy
+    errors, warnings = total.heavy - total.proxy, _messages([row for row in failed if not row["gates"]], brief=True)
+    fitted_on = getattr(context.settings.proxy, "data", None)
+    if fitted_on and context.fingerprints.of(fitted_on) == context.fingerprints.of(settings.data):
+        warnings.append("`validate.data` is the data that the proxy was fitted on, so the tests flatter it.")
     return {
         "points": len(seen),
         "heavy_runs": points.heavy_runs,
@@ -82,13 +85,15 @@ def compute(context: Context, out: Path) -> Summary:
         "tests_not_run": sum(row["passed"] is None for row in rows),
         **adjustment,
         "failures": _messages([row for row in failed if row["gates"]]),
-        "warnings": _messages([row for row in failed if not row["gates"]], brief=True),
+        "warnings": warnings,
     }
 
 
 def _messages(rows: list[Summary], *, brief: bool = False) -> list[str]:
     if brief and rows:
-        names = ", ".join(dict.fromkeys(row["test"] for row in rows))
+        names = ", ".join(
+            dict.fromkeys(row["test"] + " (by component)" * (row["component"] != TOTAL_LEVEL) for row in rows)
+        )
         return [f"these advisory tests fail: {names}. validate/tests.parquet and the report say what to do."]
     return [
         f"{row['test']} ({row['component']}, {row['measure']}): {row['statistic']:.4g} against a threshold of "

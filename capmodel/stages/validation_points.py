@@ -36,12 +36,14 @@ class ValidationPoints:
 def read_sample(context: Context, settings: ValidateSettings, factors: tuple[str, ...] | None) -> Observations:
     assert settings.data is not None
     fitted = context.settings.proxy
+    fitted_target = getattr(fitted, "target", ("loss",))
+    as_losses = settings.target == ("loss",) != fitted_target  # whatever the fitting data held
     return read_observations(
         settings.data,
-        settings.target or getattr(fitted, "target", ("loss",)),
+        settings.target or fitted_target,
         factors,
         standard_error=settings.standard_error,
-        base_own_funds=getattr(fitted, "base_own_funds", None),
+        base_own_funds=None if as_losses else getattr(fitted, "base_own_funds", None),
     )
 
 

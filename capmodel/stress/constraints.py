@@ -1,11 +1,13 @@
 """Each kind of stress, as the mean of some function of the scenarios."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.errors import InputError
+from capmodel.stress.statistics import Variable
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class Constraint:
     offset: float = 0.0
     scale: float = 1.0
     power: float = 1.0
+    # Given probabilities, whether they meet the stress even if they miss the target.
+    met_anyway: Callable[[Array], bool] | None = None
 
     def statistic(self, mean: float) -> float:
         return self.offset + self.scale * (mean if self.power == 1 else max(mean, 0.0) ** self.power)
@@ -66,9 +70,12 @@ def attainable_var(name: str, x: Array, target: float) -> float:
 
 
 def var(name: str, x: Array, level: float, value: float) -> Constraint:
-    """`value` comes from `attainable_var`."""
+    """`value` comes from `attainable_var`. Where it is an atom, less probability above it can give the same VaR."""
     return Constraint(
-        f"the probability that {name} exceeds its VaR of {value:.10g}", (x > value).astype(float), 1 - level
+        f"the probability that {name} exceeds its VaR of {value:.10g}",
+        (x > value).astype(float),
+        1 - level,
+        met_anyway=(lambda q: Variable(x).var(q, level) == value) if (x == value).sum() > 1 else None,
     )
 
 

@@ -121,7 +121,10 @@ def read_liabilities(sources: Sequence[Source], valuation_date: date | None) -> 
     table = read_table(sources, [*YEAR_LABELS, *_AMOUNT])
     time = table.column(*YEAR_LABELS)
     time.ids()
-    return Liabilities(table, column_years(time, valuation_date), table.column(*_AMOUNT).numbers())
+    amounts = table.column(*_AMOUNT).numbers()
+    if amounts.sum() < 0:
+        raise InputError(f"{table.name}: the liabilities add up to {amounts.sum():g}. Give payments out as positive.")
+    return Liabilities(table, column_years(time, valuation_date), amounts)
 
 
 def loadings_by_year(loading: float | str, table: Table, years: Array, horizon: int) -> Array:

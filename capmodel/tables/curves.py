@@ -84,6 +84,11 @@ def read_curve(
     if (bad := np.flatnonzero((numbers < limits[0]) | (numbers > limits[1]))).size:
         kind = "spot rate. Write 2.5% as 0.025 or 2.5%" if compounding else "discount factor. Give one such as 0.97"
         raise InputError(f"{values.place(bad[0])}: {numbers[bad[0]]:g} is not a plausible {kind}.")
+    if not compounding and numbers[first := int(years.argmin())] < 0.5 ** years[first]:
+        raise InputError(
+            f"{values.place(first)}: {numbers[first]:g} is too small for a discount factor in year {years[first]}. "
+            "If these are spot rates, head them spot_rate and set `compounding`."
+        )
     if compounding == "continuous":
         numbers = np.exp(-numbers * years)
     elif compounding:

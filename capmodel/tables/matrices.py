@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.errors import InputError, some
+from capmodel.errors import InputError, some, suggest
 from capmodel.tables.cells import readings
 from capmodel.tables.grid import read_grid
 from capmodel.tables.reader import is_parquet, read_table, tabulate
@@ -22,7 +22,9 @@ def read_correlations(sources: Sequence[Source], names: Sequence[str]) -> Array:
     table = read_table(sources, names)
     positions = match_labels(table.labels, names)
     if absent := [name for name, position in zip(names, positions, strict=True) if position is None]:
-        raise InputError(f"{table.name}: has no column for {some(absent)}. Its labels are {some(table.labels, 12)}.")
+        raise InputError(
+            f"{table.name}: has no column for {some(absent)}. {suggest(absent[0], filter(None, table.labels))}"
+        )
     columns = [table.columns[position] for position in positions if position is not None]
     worded = [each for each in table.columns if np.isnan(each.parse()).all()]
     labels = next((each for each in worded if None not in match_labels(each.text(), names)), table.columns[0])

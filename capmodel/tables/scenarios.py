@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from capmodel.arrays import BLOCK, Array
 from capmodel.errors import InputError
-from capmodel.tables.cells import fold
+from capmodel.tables.cells import fold, readings
 from capmodel.tables.reader import is_parquet, parquet_parts, read_table
 from capmodel.tables.source import Source
 from capmodel.tables.table import Column, Table
@@ -50,10 +52,16 @@ def read_scenarios(
     def in_full(column: Column) -> Column:
         return next(parquet_parts(sources[0], labels=[column.label])).columns[0] if streamed else column
 
+    if not streamed and all(map(readings, head.labels)) and not all(map(str.isdigit, head.labels)):
+        raise InputError(f"{head.name}: starts with numbers. Add a header row that names the columns.")
     first = head.columns[0]
     id_column = head.find(*ID_LABELS) or (first if len(sources) > 1 or fold(first.label) in ("", "id") else None)
     weight_column = head.column(weights) if weights else head.find("weight", "weights")
     ids = np.arange(1, len(in_full(first).cells) + 1) if id_column is None else in_full(id_column).ids()
+    if id_column is not None and ids.dtype != object and pa.types.is_string(id_column.cells.type):
+        written = in_full(id_column)  # 007 must come out as it went in, to be joined to the user's own file
+        padded = pc.any(pc.match_substring_regex(written.cells, r"^0\d")).as_py()
+        ids = np.array(written.text(), dtype=object) if padded else ids
     mass = None
     if weight_column is not None:
         mass = in_full(weight_column).numbers()

@@ -161,6 +161,8 @@ class Table:
 
     def column(self, *labels: str) -> Column:
         found = self.find(*labels)
+        if found is None and all(map(readings, self.labels)):
+            raise InputError(f"{self.name}: starts with numbers. Add a header row, with a column '{labels[0]}'.")
         if found is None:
             raise InputError(f"{self.name}: there is no column '{labels[0]}'. {suggest(labels[0], self.labels)}")
         return found

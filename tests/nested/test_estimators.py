@@ -129,3 +129,31 @@ def test_a_model_with_no_inner_noise_and_a_cap_on_the_loss(method):
     found = estimate_scr(problem, method=method, budget=1_000_000).figures
     assert found["ci_lower"] <= 2.0 <= found["ci_upper"]
     assert found["scr"] == pytest.approx(2.0, abs=0.02)
+
+
+def noisy(loss):
+    def inner(factors, count, rng):
+        return loss(factors)[:, None] + rng.standard_normal((len(factors["a"]), count))
+
+    return inner
+
+
+@pytest.mark.parametrize(
+    ("loss", "truth", "method", "budget"),
+    [
+        (lambda f: np.minimum(f["a"], 2), 2.0, "auto", 10**6),
+        (lambda f: np.minimum(f["a"], 2.4) + np.maximum(f["a"] - 2.75, 0), 2.4, "auto", 10**6),
+        (lambda f: f["a"] + 50 * (f["a"] > 2.65), 2.575829, "nested", 4 * 10**6),
+    ],
+    ids=["cap", "layer", "jump"],
+)
+def test_a_loss_that_is_not_smooth_at_the_scr_gets_a_warning_and_an_interval_that_covers(loss, truth, method, budget):
+    found = estimate_scr(NestedProblem(normals("a"), noisy(loss)), method=method, budget=budget)
+    assert found.figures["ci_lower"] <= truth <= found.figures["ci_upper"]
+    assert "blurs the loss" in str(found.warnings)
+
+
+def test_a_threshold_that_nothing_was_seen_to_pass_keeps_an_honest_upper_limit():
+    problem = NestedProblem(normals("a", "b"), noisy(lambda f: f["a"] + 50 * (np.abs(f["b"] - 1) < 2e-4)))
+    found = estimate_scr(problem, budget=10**6, threshold=20, seed=3)
+    assert found.figures["probability_upper"] >= 4e-4 * stats.norm.pdf(1)

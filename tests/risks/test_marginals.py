@@ -124,3 +124,10 @@ def test_empirical_observations_give_hazens_quantiles():
 def test_bad_parameters_say_why(name, given, words):
     with pytest.raises(InputError, match=words):
         calibrate(name, given)
+
+
+def test_truncating_observations_at_their_own_ends_keeps_the_atoms_there():
+    values = np.concatenate([np.zeros(900), np.arange(1.0, 51), np.full(50, 60.0)])
+    whole, cut, levels = empirical(values), empirical(values, None, (0, 60)), np.linspace(0, 1, 1001)
+    curves = [np.interp(levels, each.probabilities, each.values) for each in (whole, cut)]
+    np.testing.assert_allclose(*curves, atol=1e-9)

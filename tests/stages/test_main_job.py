@@ -257,3 +257,31 @@ def test_check_reports_every_problem_at_once_and_writes_nothing(job):
     for words in ("liabilities.csv, row 2", "cashflows.csv, row 2", "gone.csv", "'normal'"):
         assert words in message
     assert not job.out.exists()
+
+
+def test_a_huge_number_for_no_bound_does_not_hide_violations(job):
+    proxy = "proxy: {method: given, loss: a, lower: '-1e12', upper: a + 0.5}"
+    job.config(TWO_NORMALS, "model: {type: formula, loss: a + b}", proxy)
+    found = job.run("target-exact", code=1)
+    assert found["violations"] > 0
+    assert not found["exact"]
+
+
+def test_allocation_says_when_a_rough_proxy_picked_its_window(job):
+    proxy = "proxy: {method: given, loss: 1.3 * a + 0.55 * b, lower: a + b - 3, upper: a + b + 3}"
+    job.config(TWO_NORMALS, "model: {type: formula, components: {x: a, y: b}}", proxy, "target_exact: {budget: 0}")
+    assert job.run("attribute", "attribute.window=100")["component_basis"] == "proxy"
+    assert job.run("attribute", "proxy.loss=a + b")["component_basis"] == "exact"
+
+
+def test_a_narrow_feature_has_its_stand_alone_scr_and_a_base_loss_does_not_diversify(job):
+    job.config(TWO_NORMALS, "model: {type: formula, loss: '7 + where(abs(a - 0.0125) < 0.01, 100, 0)'}")
+    assert job.run("attribute", "risks.scenarios=1e5")["factor_diversification"] == pytest.approx(0, abs=1e-9)
+    assert job.rows("attribute/capital", name="a")[0]["standalone"] == pytest.approx(100)
+
+
+def test_ids_keep_their_leading_zeros(job):
+    job.csv("rows.csv", scenario=["007", "7", "010"], a=[1.5, 2.5, 3.5])
+    job.config("risks: {file: rows.csv}")
+    job.run("simulate")
+    assert job.table("simulate/scenarios")["scenario"].tolist() == ["007", "7", "010"]

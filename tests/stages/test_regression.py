@@ -203,3 +203,11 @@ def test_the_tests_that_look_at_the_fit_pass_when_sound_and_fail_when_not(job):
 
     job.run("proxy-fit", "model.loss=7 * a + b ** 2 + a ** 4", "proxy.method=ols", "proxy.form=earlier")
     assert set(job.table("proxy-fit/terms")["term"]) == set(job.table("proxy-fit/terms", "earlier")["term"])
+
+
+def test_the_scr_without_a_leading_term_is_read_from_all_the_scenarios(job):
+    job.config(TWO_NORMALS, "model: {type: formula, loss: 3 * a + b}", "proxy: {method: ols, max_total_degree: 1}")
+    job.run("validate", "validate.points=20")
+    drawn = job.table("simulate/scenarios")
+    change = job.rows("validate/scr_sensitivity", name="loss: P1(a)")[0]["change"]
+    assert change == pytest.approx(kth_largest(drawn["b"], 0.995) - kth_largest(3 * drawn["a"] + drawn["b"], 0.995))

@@ -203,3 +203,14 @@ def test_reweighting_and_resimulation_see_the_same_uncertainty_on_any_number_of_
     assert column(job, "replications", "reverse", out="out2") == pytest.approx(reweighted, abs=0.03)
     assert reweighted[12:].std() > 0.04
     assert found["uncertainty"]["mean_rank_correlation"]["s"] == pytest.approx(1)
+
+
+def test_holding_a_var_that_many_scenarios_share_moves_nothing(job):
+    job.csv("rows.csv", loss=np.maximum(np.random.default_rng(0).standard_normal(20_000) - 2.2, 0))
+    stresses = "{held: {var: {hold: true}}, same: {es: {ratio: 1}}, up: {es: {ratio: 1.1}}}"
+    job.config(f"stress: {{data: rows.csv, level: 0.95, stresses: {stresses}}}")
+    found = job.run("stress")
+    assert [found["stresses"][name]["divergence"] for name in ("held", "same")] == pytest.approx([0, 0], abs=1e-15)
+    base, up = (job.rows("stress/statistics", stress=name)[0] for name in ("base", "up"))
+    assert (up["var"], up["es"]) == pytest.approx((0, 1.1 * base["es"]))
+    assert found["stresses"]["up"]["scr"] > found["base_scr"]
