@@ -119,7 +119,7 @@ class Job:
         table = pq.read_table(self.folder / out / f"{name}.parquet")
         return {column: table[column].to_numpy() for column in table.column_names}
 
-    def rows(self, name, out="out", **wanted):
+    def rows(self, name, /, out="out", **wanted):
         rows = pq.read_table(self.folder / out / f"{name}.parquet").to_pylist()
         return [row for row in rows if all(row[key] == value for key, value in wanted.items())]
 

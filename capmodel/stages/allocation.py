@@ -109,9 +109,9 @@ def _likely_mistakes(context: Context, rows: list[Summary], scr: float) -> Itera
 
 
 def _misplaced(window: Window, valuer: Valuer, ranked_by: Array) -> bool:
-    """Whether the window's true losses stray from those that chose it by more than its own width."""
+    """Whether the window's true losses stray from those that chose it by enough to bend the split."""
     errors = valuer.loss(window.scenarios) - ranked_by
-    return bool(np.median(np.abs(errors)) > np.ptp(ranked_by) / 2 + 0.01 * abs(window.scr))
+    return bool(np.median(np.abs(errors)) > 0.02 * abs(window.scr))
 
 
 def _row(kind: str, name: str, contribution: float | Array, standalone: float, basis: str) -> Summary:

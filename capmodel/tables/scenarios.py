@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from capmodel.arrays import BLOCK, Array
 from capmodel.errors import InputError
@@ -57,11 +55,7 @@ def read_scenarios(
     first = head.columns[0]
     id_column = head.find(*ID_LABELS) or (first if len(sources) > 1 or fold(first.label) in ("", "id") else None)
     weight_column = head.column(weights) if weights else head.find("weight", "weights")
-    ids = np.arange(1, len(in_full(first).cells) + 1) if id_column is None else in_full(id_column).ids()
-    if id_column is not None and ids.dtype != object and pa.types.is_string(id_column.cells.type):
-        written = in_full(id_column)  # 007 must come out as it went in, to be joined to the user's own file
-        padded = pc.any(pc.match_substring_regex(written.cells, r"^0\d")).as_py()
-        ids = np.array(written.text(), dtype=object) if padded else ids
+    ids = np.arange(1, len(in_full(first).cells) + 1) if id_column is None else in_full(id_column).ids(padded=True)
     mass = None
     if weight_column is not None:
         mass = in_full(weight_column).numbers()

@@ -49,10 +49,16 @@ class Column:
     def text(self) -> list[str]:
         return [cell_text(cell) for cell in self.cells.to_pylist()]
 
-    def ids(self) -> Array:
-        """Whole numbers where every cell is one, and otherwise text; none blank or repeated."""
+    def ids(self, *, padded: bool = False) -> Array:
+        """Whole numbers where every cell is one, and otherwise text; none blank or repeated.
+
+        With `padded`, an id such as 007 makes them text, so that they still join to the user's own file.
+        """
+        padded = (
+            padded and self.cells.type == pa.string() and pc.any(pc.match_substring_regex(self.cells, r"^0\d")).as_py()
+        )
         try:
-            ids = pc.cast(self.cells, pa.int64()).to_numpy()
+            ids = np.array(self.text(), dtype=object) if padded else pc.cast(self.cells, pa.int64()).to_numpy()
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             values = self.parse() if readings(cell_text(self.cells[0].as_py())) else np.array([np.nan])
             whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
