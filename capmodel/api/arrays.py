@@ -79,7 +79,7 @@ def target_exact(
     """Remove the proxy error from the SCR. `value(positions)` gives those scenarios' exact losses."""
     bounded = _bounded(losses, lower, upper)
     measure = Measure.named("order", level, len(bounded.loss))
-    search = Search(bounded, Goal(measure.estimator.first, measure.estimator.last))
+    search = Search(bounded, Goal.of_runs(measure.estimator.runs()))
     value_in_rounds(search, lambda rows: checked_sample(value(rows), None)[0], batch=batch, budget=budget)
     known = search.widened()
     low, high = measure.bounds(known)

@@ -18,6 +18,7 @@ from capmodel.errors import InputError
 
 # Sums of probabilities that differ by less than this, relatively, are equal but for rounding.
 _ROUNDING = 1e-12
+_SHORT_GAP = 10
 
 
 def tail_probability(level: float) -> Fraction:
@@ -126,6 +127,12 @@ class LEstimator:
         share = np.abs(self.weights) / np.abs(self.weights).sum()
         early, late = (int(np.searchsorted(np.cumsum(s), neglected / 2, "right")) for s in (share, share[::-1]))
         return self.first + early, self.last - late
+
+    def runs(self) -> list[tuple[int, int]]:
+        """The first and last rank of each stretch that has weight. Short gaps are bridged."""
+        ranks = self.first + np.flatnonzero(self.weights)
+        stretches = np.split(ranks, np.flatnonzero(np.diff(ranks) > _SHORT_GAP) + 1)
+        return [(int(each[0]), int(each[-1])) for each in stretches]
 
     def _ranked(self, losses: ArrayLike) -> Array:
         values = checked_sample(losses, None)[0]

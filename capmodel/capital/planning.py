@@ -3,7 +3,7 @@
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.figures import Bounded
+from capmodel.capital.figures import Bounded, Measure
 from capmodel.capital.targeting import Goal, Search, value_in_rounds
 
 
@@ -13,7 +13,9 @@ def rehearse(losses: Bounded, goal: Goal, batch: int | None, budget: int | None 
     return search
 
 
-def error_by_scenario_count(losses: Bounded, goal: Goal, standard_error: float, budget: int) -> dict[str, Array]:
+def error_by_scenario_count(
+    losses: Bounded, goal: Goal, measure: Measure, standard_error: float, budget: int
+) -> dict[str, Array]:
     """Proxy and sampling error (95%, either side) for 1/16 to 32 times as many scenarios.
 
     More scenarios shrink the sampling error but crowd the SCR's interval: with m times as many, the
@@ -25,9 +27,8 @@ def error_by_scenario_count(losses: Bounded, goal: Goal, standard_error: float, 
         rows = search.undecided()[: int(budget / multiple) - spent]
         search.record(rows, losses.loss[rows])
         spent += len(rows)
-        low, high = search.span()
-        floor, ceiling = goal.span(losses.loss, losses.loss) if goal.first < goal.last else (0.0, 0.0)
-        proxy_errors.append((high - low - (ceiling - floor)) / 2)
+        low, high = measure.bounds(search.known)
+        proxy_errors.append((high - low) / 2)
     proxy_error, sampling_error = np.array(proxy_errors[::-1]), 1.96 * standard_error / np.sqrt(multiples)
     return {
         "scenarios": np.maximum(np.round(multiples * len(losses.loss)), 1).astype(np.int64),

@@ -5,8 +5,8 @@ computation, Theorem 1, values every scenario whose interval meets the SCR's. Va
 nearest first, lets each round's results rule out more of the rest.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,6 +26,15 @@ class Goal:
     last: int
     level: float = 0.995
     weights: Array | None = None
+    runs: tuple[tuple[int, int], ...] = ()  # if not all the ranks between matter, each stretch that does
+
+    @classmethod
+    def of_runs(cls, runs: Sequence[tuple[int, int]], level: float = 0.995, weights: Array | None = None) -> "Goal":
+        return cls(runs[0][0], runs[-1][1], level, weights, tuple(runs) if len(runs) > 1 else ())
+
+    @property
+    def parts(self) -> list["Goal"]:
+        return [Goal(*run) for run in self.runs] or [self]
 
     def span(self, lower: Array, upper: Array) -> tuple[float, float]:
         """The interval that holds every wanted loss."""
@@ -35,7 +44,9 @@ class Goal:
         return float(ranked(lower, self.last, self.last)[0]), float(ranked(upper, self.first, self.first)[0])
 
     def one_shot(self, losses: Bounded) -> Array:
-        """The paper's set: the scenarios whose intervals meet the span."""
+        """The paper's set: the scenarios whose intervals meet the span, or that of any run."""
+        if self.runs:
+            return np.unique(np.concatenate([part.one_shot(losses) for part in self.parts]))
         low, high = self.span(losses.lower, losses.upper)
         return np.flatnonzero((losses.upper >= low) & (losses.lower <= high))
 
@@ -68,25 +79,34 @@ class Search:
 
     def _narrow(self) -> None:
         """Set aside the scenarios that are surely above or below the goal, so that rounds are cheap."""
-        goal, self._rows = self.goal, self.goal.one_shot(self.known)
+        goal, self._rows = self.goal, replace(self.goal, runs=()).one_shot(self.known)
         high = goal.span(self.known.lower, self.known.upper)[1]
         if goal.weights is not None:
             self._rows, self._goal = np.arange(len(self.valued)), goal
         else:
             above = int((self.known.lower > high).sum())
-            self._goal = Goal(goal.first - above, goal.last - above)
+            self._goal = Goal.of_runs([(part.first - above, part.last - above) for part in goal.parts])
 
     def span(self) -> tuple[float, float]:
         return self._goal.span(self.known.lower[self._rows], self.known.upper[self._rows])
 
     def undecided(self) -> Array:
         """The scenarios that can still move the goal, the likeliest first."""
+        queues = [self._undecided_for(part) for part in self._goal.parts]
+        if len(queues) == 1:
+            return queues[0]
+        in_turn = np.concatenate(queues)[
+            np.argsort(np.concatenate([np.arange(len(each)) for each in queues]), kind="stable")
+        ]
+        return in_turn[np.sort(np.unique(in_turn, return_index=True)[1])]
+
+    def _undecided_for(self, goal: Goal) -> Array:
         loss, lower, upper = (each[self._rows] for each in (self.known.loss, self.known.lower, self.known.upper))
-        low, high = self._goal.span(lower, upper)
+        low, high = goal.span(lower, upper)
         if low == high:
             return self._rows[:0]
         rows = np.flatnonzero((lower < upper) & (upper > low) & (lower < high))
-        least, most = self._goal.span(loss, loss)
+        least, most = goal.span(loss, loss)
         with np.errstate(invalid="ignore"):
             gap = np.fmax(np.fmax(lower[rows] - most, least - upper[rows]), 0)
             distance = np.fmax(np.fmax(loss[rows] - most, least - loss[rows]), 0)

@@ -44,7 +44,8 @@ def fit_penalised(problem: Problem, options: Options) -> Polynomial:
     rows[-1] = problem.target - level * problem.root
     whole = _Moments(rows @ rows.T)
     if options.penalty is None:
-        penalties = np.geomspace(10.0 if options.method == "ridge" else 1.0, _SMALLEST, _PENALTIES)
+        largest = {"ridge": 10.0, "elastic-net": 1 / max(options.l1_ratio, 1e-3)}.get(options.method, 1.0)
+        penalties = np.geomspace(largest, _SMALLEST, _PENALTIES)
         errors = np.zeros(_PENALTIES)
         for held in problem.folds(options):
             fold = _Moments(rows[:, held] @ rows[:, held].T)
@@ -61,9 +62,11 @@ def fit_penalised(problem: Problem, options: Options) -> Polynomial:
 
 
 def _path(moments: _Moments, penalties: Array, options: Options) -> Array:
-    """(penalties, terms) coefficients. A sparse path stops before it passes `max_terms`."""
-    from sklearn.linear_model import enet_path
+    """(penalties, terms) coefficients.
 
+    A LASSO path stops before it passes `max_terms`. An elastic net may pass it at once, and a stated penalty
+    must be reached, so those go on with their largest terms.
+    """
     means, covariance = moments.covariance()
     scale = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale[:-1][scale[:-1] < 1e-7] = np.inf  # a term that does not vary gets no coefficient
@@ -74,20 +77,29 @@ def _path(moments: _Moments, penalties: Array, options: Options) -> Array:
         values, vectors = np.linalg.eigh(gram)
         path = (pull @ vectors / (np.maximum(values, 0) + penalties[:, None])) @ vectors.T
     else:
-        # Given a Gram matrix, scikit-learn reads only the size of X and the norm of y: one point will do.
-        stand_in = np.zeros((1, len(pull)), order="F"), np.ones(1)
         ratio = options.l1_ratio if options.method == "elastic-net" else 1.0
         steps, beta = [np.zeros(len(pull))], np.zeros(len(pull))
         for penalty in penalties:
-            with warnings.catch_warnings(action="ignore"):
-                given = {"precompute": gram, "Xy": pull, "coef_init": beta.copy(), "check_input": False}
-                beta = enet_path(*stand_in, l1_ratio=ratio, alphas=[penalty], tol=1e-10, max_iter=500, **given)[1][:, 0]
-            active = np.flatnonzero(beta)
+            beta = _descend(gram, pull, beta, ratio, penalty)
+            active, step = np.flatnonzero(beta), beta.copy()
             if len(active) >= options.max_terms:
-                break
-            steps.append(beta.copy())
+                if options.max_terms == 1 or (ratio == 1 and options.penalty is None):
+                    break
+                active, step = np.argsort(-np.abs(beta))[: options.max_terms - 1], np.zeros(len(pull))
+                step[active] = _descend(gram[np.ix_(active, active)], pull[active], beta[active], ratio, penalty)
+            steps.append(step)
             if options.method == "relaxed-lasso" and len(active):
                 steps[-1][active] = np.linalg.lstsq(gram[np.ix_(active, active)], pull[active])[0]
         path = np.array(steps[1:] or steps)
     slopes = path * scale[-1] / scale[:-1]
     return np.column_stack([means[-1] - slopes @ means[:-1], slopes])
+
+
+def _descend(gram: Array, pull: Array, start: Array, l1_ratio: float, penalty: float) -> Array:
+    from sklearn.linear_model import enet_path
+
+    # Given a Gram matrix, scikit-learn reads only the size of X and the norm of y: one point will do.
+    stand_in = np.zeros((1, len(pull)), order="F"), np.ones(1)
+    given = {"precompute": gram, "Xy": pull, "coef_init": start.copy(), "check_input": False}
+    with warnings.catch_warnings(action="ignore"):
+        return enet_path(*stand_in, l1_ratio=l1_ratio, alphas=[penalty], tol=1e-10, max_iter=500, **given)[1][:, 0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
@@ -17,7 +18,7 @@ from capmodel.streams import stream
 # A search takes (problem, options, criterion), and gives terms, the most useful first. With no
 # criterion it goes on to the most terms allowed.
 Search = Callable[[Problem, Options, str | None], list[Term]]
-_SEED_TERMS = 300
+_SEED_TERMS, _MOST_PAIRS = 300, 6_000
 
 
 def fit_stepwise(problem: Problem, options: Options) -> Polynomial:
@@ -56,6 +57,11 @@ def _forward(problem: Problem, options: Options, criterion: str | None) -> list[
     else:
         powers = replace(limits, interaction=1).tightened(room // 2)
         terms = ordered([*limits.tightened(min(_SEED_TERMS, room // 2)), *powers])
+        # A product of two factors can matter where neither does alone.
+        width = len(problem.unit)
+        if len(terms) + width * (width - 1) // 2 <= min(_MOST_PAIRS, room // 2):
+            pairs = (shifted(shifted(problem.constant, i, 1), j, 1) for i, j in combinations(range(width), 2))
+            terms = ordered([*terms, *filter(limits.allow, pairs)])
     buffer = np.empty(
         (len(terms) if complete else max(len(terms), min(room, 20 * options.max_terms + len(terms))), problem.count)
     )

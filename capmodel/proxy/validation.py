@@ -127,6 +127,8 @@ def homoscedasticity(sample: Comparison, correlation: float, significance: float
             for prefix, shape in (("", values), ("the size of ", np.abs(values)))
         }
     )
+    # Among few points and many factors, a large correlation can be chance.
+    correlation = max(correlation, float(stats.norm.isf(significance / 2 / max(len(trends), 1))) / root)
     test = "homoscedasticity"
     return [
         Check.at_most(test, "correlation with a factor", trends.get(steepest, 0.0), correlation, steepest),
@@ -170,6 +172,8 @@ def relative_error(
         share = float(np.mean(sample.beyond_noise[counted] <= tolerance * movement[counted]))
         detail = f"of {counted.sum()} scenarios that move by {least:.4g} or more"
         checks = [Check.at_least("relative_error", f"share within {100 * tolerance:g}%", share, pass_share, detail)]
+        if checks[0].passed and np.median(_NOISE_ALLOWANCE * sample.noise[counted] / movement[counted]) > 0.5:
+            checks = [Check.not_run("relative_error", "the results are too noisy for an error to show")]
     else:
         checks = [Check.not_run("relative_error", "no scenario moves by the minimum")]
     if maximum_error is not None:
@@ -183,7 +187,7 @@ def ranking(sample: Comparison, least: float) -> list[Check]:
     correlation = _correlation(stats.rankdata(sample.heavy), stats.rankdata(sample.proxy))
     # Noise alone would lower the correlation of a perfect proxy by about this factor.
     reliability = np.sqrt(max(1 - np.mean(sample.noise**2) / sample.heavy.var(), 0.5))
-    return [Check.at_least("ranking", "rank correlation", min(1.0, correlation / reliability), least)]
+    return [Check.at_least("ranking", "rank correlation", np.clip(correlation / reliability, -1, 1), least)]
 
 
 def allocation(total: Comparison, components: dict[str, Comparison], limit: float) -> list[Check]:
@@ -220,7 +224,7 @@ def true_ups(error: float, simulated: float, scr: float, limit: float, history: 
 
 
 def errors_against_heavy(sample: Comparison) -> str:
-    """Whether errors may be drawn independently of the loss, as the simulated way assumes."""
+    """Whether the errors depend on the loss, which makes simulating them less reliable."""
     correlation = _correlation(stats.rankdata(sample.proxy), stats.rankdata(sample.errors))
     dependent = abs(correlation) * np.sqrt(len(sample.heavy)) > 2.58
     return (

@@ -21,7 +21,7 @@ def parametric(name: str, marginal: Marginal) -> Parametric:
 
 
 def reestimate(risks: Risks, sample: Columns, *, dependence: bool) -> Risks:
-    """Marginals by maximum likelihood, with the ends of their support fixed; the copula by Kendall's tau.
+    """Marginals by maximum likelihood, holding a location that ends the support; the copula by Kendall's tau.
 
     A t copula keeps its degrees of freedom.
     """
@@ -48,7 +48,9 @@ def reestimate(risks: Risks, sample: Columns, *, dependence: bool) -> Risks:
 
 def _refit(marginal: Parametric, sample: Array) -> Parametric:
     family, given = find_family(marginal.family), marginal.parameters
-    shapes, bounded = shape_names(family), np.isfinite(family.support(**given))
+    shapes, (low, high) = shape_names(family), family.support(**given)
+    # Where the location lies inside the support, as for extreme values, it is no end and is estimated.
+    bounded = np.isfinite([low, high]) & (not low < given["loc"] < high or np.isfinite([low, high]).all())
     options = {"floc" if bounded.any() else "loc": given["loc"], "fscale" if bounded.all() else "scale": given["scale"]}
     if bounded.all() and not shapes:
         return marginal

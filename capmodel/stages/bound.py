@@ -61,6 +61,11 @@ def compute(context: Context, out: Path) -> Summary:
     if "coverage" in context.folder.tables(source):
         usage = context.folder.table(source, "coverage").column("usage")
         summary |= {"coverage": float(np.mean(usage <= prudence)), "coverage_points": len(usage)}
+    if isinstance(proxy, ScreenProxy) and (doubtful := summary["unbounded_scenarios"]):
+        summary["warnings"].append(
+            f"{doubtful:,} scenario(s) may be infeasible: the screen found no portfolio that matches. Only those that "
+            "are valued are counted as such, and the expected shortfall may be infinite."
+        )
     if outside := counts["outside_domain_scenarios"]:
         summary["warnings"].append(
             f"{outside:,} scenario(s) lie outside the proxy's domain and have no bounds. Widen `proxy.domain` "

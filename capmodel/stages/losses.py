@@ -9,7 +9,7 @@ from capmodel.capital.figures import Bounded, Measure
 from capmodel.stages.context import Summary
 from capmodel.store.parquet import write_table
 
-_FEW_BEYOND = 20
+_FEW_BEYOND, _FEW_EFFECTIVE = 20, 200
 _RANKS_SHOWN = 200
 
 
@@ -32,6 +32,18 @@ def describe_losses(out: Path, measure: Measure, losses: Bounded) -> Summary:
         if not np.isfinite(value):
             few = key.startswith("ci_") and not (infeasible or unbounded)
             figures[f"{key}_reason"] = "there are too few scenarios" if few or not (infeasible or unbounded) else why
+    if np.isnan(figures["standard_error"]) and len(measure.estimator.weights) > 1:
+        figures["standard_error_reason"] = "the estimator's ranks lie too far apart for the exact bootstrap"
+    if figures["scr"] < figures["ci_lower"] or figures["scr"] > figures["ci_upper"]:
+        warnings.append(f"the 95% interval is for the quantile at {measure.level:g}, not for `capital.weights`.")
+    if (mass := measure.weights) is not None:
+        groups = (mass, mass[losses.loss >= figures["scr"]])
+        overall, beyond = (each.sum() ** 2 / (each @ each) for each in groups)
+        if overall < min(_FEW_EFFECTIVE, count / 4) or beyond < _FEW_BEYOND <= rank:
+            warnings.append(
+                f"the weights leave an effective sample of {overall:,.0f}, and {beyond:,.0f} beyond the SCR, so the "
+                "95% interval may be too narrow."
+            )
     if infeasible:
         warnings.append(
             f"{infeasible:,} scenario(s) have an infinite loss, as when no portfolio matches the liabilities. "

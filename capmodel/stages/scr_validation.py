@@ -26,7 +26,7 @@ from capmodel.streams import stream
 
 # A validation scenario is near the SCR if its proxy loss is within this share of it.
 _NEAR = 0.15
-_FEWEST_NEAR = 5
+_FEWEST_NEAR, _FEWEST_ALIKE = 5, 10
 _MOST_REVALUED = 30_000
 
 
@@ -60,15 +60,26 @@ def misestimation(
     # Noise in the heavy results is no error of the proxy's, so the errors' spread is shrunk to leave it out.
     errors, loss = total.errors, context.folder.table("bound", "losses").column("loss")
     kept = np.sqrt(max(1 - np.mean(total.noise**2) / errors.var(), 0.0)) if errors.var() else 0.0
-    drawn = stream(context.settings.seed, "errors").choice(errors.mean() + kept * (errors - errors.mean()), len(loss))
-    simulated = context.measure(loss + drawn) - scr
-    ways["simulated errors"] = simulated, averaged(errors, total.noise)[1]
+    # Errors may depend on the loss, so each scenario draws from the points of most nearly its own proxy loss.
+    order, size = np.argsort(total.proxy, kind="stable"), min(len(errors), max(_FEWEST_ALIKE, len(errors) // 10))
+    starts = np.clip(np.searchsorted(total.proxy[order], loss) - size // 2, 0, len(order) - size)
+    centres = np.convolve(errors[order], np.ones(size) / size, "valid")[starts]
+    drawn = errors[order][starts + stream(context.settings.seed, "errors").integers(size, size=len(loss))]
+    simulated = context.measure(loss + centres + kept * (drawn - centres)) - scr
+    warnings = []
+    if not ways:
+        warnings.append(
+            f"fewer than {_FEWEST_NEAR} validation scenarios lie near the SCR, so its error and the true-up are "
+            "inferred from milder ones, and may be far too small. Add scenarios from the tail."
+        )
+    ways["simulated errors"] = simulated, averaged(errors[order[-size:]], total.noise[order[-size:]])[1]
     checks = validation.near_scr(ways, scr, limit)
     checks[-1] = replace(checks[-1], detail=f"{checks[-1].detail}; {validation.errors_against_heavy(total)}")
     error = ways.get("mean of unsmoothed scenarios", ways["simulated errors"])[0]
     amounts = validation.true_ups(error, simulated, scr, limit, settings.true_up.history)
     applied = amounts[settings.true_up.method]
-    return checks, {"proxy_scr": scr, "true_up": applied, "scr_with_true_up": scr + applied, "true_ups": amounts}
+    figures = {"proxy_scr": scr, "true_up": applied, "scr_with_true_up": scr + applied, "true_ups": amounts}
+    return checks, figures | {"warnings": warnings}
 
 
 def sensitivity(context: Context, limits: Thresholds, out: Path) -> list[Check]:

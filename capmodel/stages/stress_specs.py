@@ -52,7 +52,9 @@ def solve_stress(stress: Stress, columns: Columns, p: Array, output: str, level:
         return Stressed(worst_mean(values, p, divergence, stress.budget, stress.floor), [], columns[output])
     named = list(_constraints(stress, columns, p, subject, level))
     wanted = [constraint for _, constraint in named]
-    response = wanted[0].values if [name for name, _ in named] == [output] else columns[output]
+    # A lone sd or ES comes last, after the mean or the VaR that it holds.
+    alone = sum(len(getattr(stress, kind)) for kind in KINDS) == 1 and named[-1][0] == output
+    response = wanted[-1].values if alone else columns[output]
     if len(firm := [each for each in wanted if each.met_anyway is None]) < len(wanted):
         found = reweight(firm, p, divergence, stress.floor)
         if all(each.met_anyway(p * found.weights) for each in wanted if each.met_anyway):

@@ -23,11 +23,14 @@ _MOST_HELD = 30_000_000
 
 def _goal(context: Context) -> Goal:
     measure, settings, count = context.measure, context.settings.target_exact, context.scenarios.count
-    first, last = measure.estimator.core(settings.neglected_weight if context.settings.capital.weights is None else 0.0)
+    neglected = settings.neglected_weight
+    runs = measure.estimator.runs() if context.settings.capital.weights else [measure.estimator.core(neglected)]
     if settings.standard_error and measure.weights is None:
-        first = bootstrap_weights(first, count).core(settings.neglected_weight)[0]
-        last = bootstrap_weights(last, count).core(settings.neglected_weight)[1]
-    return Goal(first, last, measure.level, measure.weights)
+        runs = [
+            (bootstrap_weights(first, count).core(neglected)[0], bootstrap_weights(last, count).core(neglected)[1])
+            for first, last in runs
+        ]
+    return Goal.of_runs(runs, measure.level, measure.weights)
 
 
 def _batch(context: Context, one_shot: int) -> int | None:
@@ -97,9 +100,9 @@ def compute(context: Context, out: Path) -> Summary:
         ]
     if undecided:
         summary["warnings"].append(
-            f"the budget of {settings.budget:,} is spent, so the SCR is not exact. About "
-            f"{summary['runs_still_needed']:,} "
-            f"more runs are needed, and {undecided:,} at most. Raise `target_exact.budget`; no run is paid for twice."
+            f"the budget of {settings.budget:,} is spent, so the {'standard error' if summary['exact'] else 'SCR'} is "
+            f"not exact. About {summary['runs_still_needed']:,} more runs are needed, and {undecided:,} at most. "
+            "Raise `target_exact.budget`; no run is paid for twice."
         )
     return summary
 
@@ -152,7 +155,7 @@ def plan(context: Context, out: Path) -> Summary:
     summary |= {"audit_runs": settings.audit, "budget": budget}
     if bound["standard_error"] is None:
         return summary | {"best_scenarios": None, "best_scenarios_reason": "the sampling error is not finite"}
-    errors = error_by_scenario_count(proxy, goal, bound["standard_error"], budget)
+    errors = error_by_scenario_count(proxy, goal, context.measure, bound["standard_error"], budget)
     write_table(out / "scenario_counts.parquet", errors)
     best = int(np.nanargmin(errors["total_error"])) if not np.isnan(errors["total_error"]).all() else 0
     summary |= {

@@ -1,17 +1,20 @@
 """`validate`: test the proxy against heavy results that it was not fitted on."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
 from capmodel.arrays import Array, length, repeat
+from capmodel.config.proxies import RegressionSettings
 from capmodel.config.validation import Thresholds, ValidateSettings
 from capmodel.errors import InputError, located
 from capmodel.proxy import validation
 from capmodel.proxy.regression import RegressionProxy, change_of_form
 from capmodel.proxy.validation import ADVICE, Check, Comparison
 from capmodel.stages.context import Context, Summary
+from capmodel.stages.fitter import Fitter
+from capmodel.stages.regression import stored_points
 from capmodel.stages.scr_validation import misestimation, sensitivity
 from capmodel.stages.validation_points import ValidationPoints, gather
 from capmodel.store.parquet import from_rows, write_table
@@ -85,7 +88,7 @@ def compute(context: Context, out: Path) -> Summary:
         "tests_not_run": sum(row["passed"] is None for row in rows),
         **adjustment,
         "failures": _messages([row for row in failed if row["gates"]]),
-        "warnings": warnings,
+        "warnings": warnings + adjustment.get("warnings", []),
     }
 
 
@@ -119,8 +122,23 @@ def _overfitting(context: Context, total: Comparison, limits: Thresholds) -> lis
     fit = context.folder.summary(proxy_stage(context.folder) or "")
     if "in_sample_rmse" not in fit:
         return [Check.not_run("overfitting", "the proxy is not a regression fitted in this run")]
-    held_out = fit.get("held_out_rmse", float(np.sqrt(np.mean(total.errors**2))))
-    return validation.overfitting(fit["in_sample_rmse"], held_out, float(np.abs(total.heavy).max()), limits.overfitting)
+    error, size = float(np.sqrt(np.mean(total.errors**2))), float(np.abs(total.heavy).max())
+    checks = validation.overfitting(fit["in_sample_rmse"], fit.get("held_out_rmse", error), size, limits.overfitting)
+    settings, proxy = context.settings.proxy, context.proxy
+    assert isinstance(settings, RegressionSettings) and isinstance(proxy, RegressionProxy)
+    if "inner_samples" in fit or settings.standard_error:
+        # Noise in the fitting points swamps the in-sample error, so a sparing fit is the yardstick instead.
+        sparing = Fitter(context, settings, proxy.domain).varied(
+            method="stepwise", direction="forward", resample=False, criterion="bic", terms=None, form=None
+        )
+        other = sparing.fit(stored_points(context.folder.table("proxy-fit", "points")))[0]
+        yardstick = float(np.sqrt(np.mean((total.heavy - other.loss(total.factors)) ** 2)))
+        measure = "error over that of a sparing fit"
+        checks += [
+            replace(each, measure=measure)
+            for each in validation.overfitting(yardstick, error, size, limits.overfitting)
+        ]
+    return checks
 
 
 def _form(context: Context, settings: ValidateSettings, out: Path) -> list[Check]:

@@ -30,7 +30,8 @@ def sensitivities(
     def push(values: Array, sign: float) -> Array:
         return worst_mean(sign * values, p, stress.measure, budget, floor).weights
 
-    way, greatest = (1.0 if moved(stress.weights, response) >= 0 else -1.0), np.nan
+    # Where the response is held, rounding must not choose the way.
+    way, greatest = (1.0 if moved(stress.weights, response) >= -1e-8 * response.std() else -1.0), np.nan
     reason = (
         "the stress moves nothing" if budget < 1e-18 else "the output is constant" if np.ptp(response) == 0 else None
     )

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from capmodel.capital.figures import Bounded
+from capmodel.capital.figures import Bounded, Measure
 from capmodel.capital.planning import error_by_scenario_count
 from capmodel.capital.targeting import Goal, Search, value_in_rounds
 from capmodel.risks.calibration import calibrate
@@ -61,6 +61,8 @@ def test_the_best_scenario_count_is_where_the_budget_runs_out():
     gain = calibrate("norminvgauss", {"a": 0.6, "b": -0.2, "loc": 200, "scale": 750})
     sampler = Sampler(Risks({"gain": gain}), 1_000_000, 1)
     loss = -np.concatenate([sampler.block(index)["gain"] for index in range(sampler.blocks)])
-    errors = error_by_scenario_count(Bounded(loss, loss - 100, loss + 100), Goal(5000, 5000), 17.0, 1000)
+    errors = error_by_scenario_count(
+        Bounded(loss, loss - 100, loss + 100), Goal(5000, 5000), Measure.named("order", 0.995, len(loss)), 17.0, 1000
+    )
     # Crispin and Kinsley (2022), Figure 2B, find about 1,250,000.
     assert 1_000_000 <= errors["scenarios"][errors["total_error"].argmin()] <= 1_500_000

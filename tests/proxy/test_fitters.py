@@ -216,3 +216,16 @@ def test_an_envelope_holds_its_points_and_nearly_all_new_ones(kind):
     assert usage[:600].max() <= 1 + 1e-12
     assert np.mean(usage[600:] <= 1) > 0.98
     assert (envelope(unit)[1].mean() < 0.75) == (kind == "boundary")
+
+
+@pytest.mark.parametrize(
+    ("width", "options"), [(30, Options()), (8, Options(method="elastic-net", l1_ratio=0.01, max_terms=20))]
+)
+def test_a_product_is_found_among_many_factors_and_under_a_cap_on_terms(width, options):
+    unit = np.random.default_rng(0).uniform(-1, 1, (width, 1000))
+    values = unit[0] + unit[1] * unit[2]
+    found = FITTERS[options.method](
+        Problem(unit, values, np.ones(1000), Limits.of([None] * width, None, None)), options
+    )
+    np.testing.assert_allclose(found(unit), values, atol=1e-4)
+    assert len(found.terms) <= options.max_terms

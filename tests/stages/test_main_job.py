@@ -285,3 +285,20 @@ def test_ids_keep_their_leading_zeros(job):
     job.config("risks: {file: rows.csv}")
     job.run("simulate")
     assert job.table("simulate/scenarios")["scenario"].tolist() == ["007", "7", "010"]
+
+
+def test_ranks_far_apart_are_targeted_each_on_its_own(job):
+    job.config(TWO_NORMALS, WAVY, "capital: {estimator: custom, weights: {20: 0.5, 2000: 0.5}}")
+    found = job.run("target-exact")
+    job.run("simulate", "proxy=null", out="all")
+    ordered = np.sort(job.table("simulate/losses", "all")["loss"])
+    assert (found["scr"], found["exact"]) == ((ordered[-20] + ordered[-2000]) / 2, True)
+    assert found["heavy_runs"] < 1000
+
+
+def test_the_plan_foresees_the_proxy_error_that_a_budget_leaves_under_harrell_davis(job):
+    proxy = "proxy: {method: given, loss: a, lower: a - 0.1, upper: a + 0.1}\ntarget_exact: {budget: 20, batch: 1}"
+    job.config(TWO_NORMALS, "model: {type: formula, loss: a}", proxy, "capital: {estimator: harrell-davis}")
+    job.run("target-exact", "--plan")
+    planned, left = job.rows("plan/scenario_counts", scenarios=4000)[0], job.run("target-exact", "target_exact.audit=0")
+    assert planned["proxy_error"] == pytest.approx((left["scr_upper"] - left["scr_lower"]) / 2, rel=0.3)

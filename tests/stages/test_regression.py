@@ -211,3 +211,19 @@ def test_the_scr_without_a_leading_term_is_read_from_all_the_scenarios(job):
     drawn = job.table("simulate/scenarios")
     change = job.rows("validate/scr_sensitivity", name="loss: P1(a)")[0]["change"]
     assert change == pytest.approx(kth_largest(drawn["b"], 0.995) - kth_largest(3 * drawn["a"] + drawn["b"], 0.995))
+
+
+def test_simulated_errors_come_from_points_of_like_loss(job):
+    found = outcomes(job, lambda a, b, z: 5 * np.minimum(a + 1, 0) * z, "validate.gate=scr_misestimation", code=0)[1]
+    assert found["true_ups"]["simulated"] < 1e-9
+    found = outcomes(job, lambda a, b, z: 2.0 * (a > 1), code=1)[1]
+    assert found["true_ups"]["simulated"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("degree", "fails"), [(1, False), (12, True)])
+def test_overfitting_shows_through_the_noise_of_few_inner_samples(job, degree, fails):
+    job.write("m.py", "def inner(f, n, rng):\n    return f['a'][:, None] + rng.standard_normal((len(f['a']), n))")
+    proxy = f"proxy: {{method: ols, max_total_degree: {degree}, design: {{points: 512}}, inner: 2, check_inner: 2000}}"
+    job.config(TWO_NORMALS, "model: {type: python, function: m.py:inner, nested: true}", proxy)
+    job.run("validate", "validate.gate=[]")
+    assert ("overfitting" in failed_tests(job)) == fails

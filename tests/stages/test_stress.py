@@ -214,3 +214,15 @@ def test_holding_a_var_that_many_scenarios_share_moves_nothing(job):
     base, up = (job.rows("stress/statistics", stress=name)[0] for name in ("base", "up"))
     assert (up["var"], up["es"]) == pytest.approx((0, 1.1 * base["es"]))
     assert found["stresses"]["up"]["scr"] > found["base_scr"]
+
+
+def test_the_sensitivities_to_an_sd_stress_do_not_depend_on_the_rows_order(job):
+    a, b = np.random.default_rng(0).lognormal(0, 0.5, (2, 2000))
+    job.config("stress: {data: rows.csv, stresses: {wider: {sd: {ratio: 1.1}}}}")
+    found = []
+    for seed in range(4):
+        rows = np.random.default_rng(seed).permutation(2000)
+        job.csv("rows.csv", a=a[rows], b=b[rows], loss=(a + b)[rows])
+        job.run("stress")
+        found.append(job.table("stress/sensitivities")["reverse"])
+    np.testing.assert_allclose(found, [found[0]] * 4, rtol=1e-6)
