@@ -12,6 +12,8 @@ from capmodel.config.values import Section, TableFile
 
 
 def json_schema() -> dict[str, Any]:
+    for _, section in sections():  # they are built on first use, and older pydantic cannot write unbuilt defaults
+        section.model_rebuild()
     schema = Settings.model_json_schema()
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, "title": "capmodel config"}
 
