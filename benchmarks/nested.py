@@ -19,7 +19,7 @@ def uniform(problem: NestedProblem, budget: int, inner: int, seed: int) -> float
     return value_at_risk(problem.batch_means(normals, 1, inner, rng)[0][:, 0])
 
 
-def main() -> None:
+def against_uniform() -> None:
     heading("Model", "`auto` RMSE, 100 seeds", "Uniform budget", "Uniform RMSE at its best inner count", "Ratio")
     grids = {"at-the-money put": (10, (250, 350, 500, 700, 1000)), "savings": (5, (25, 50, 80, 125, 200))}
     for name, (multiple, inners) in grids.items():
@@ -32,6 +32,8 @@ def main() -> None:
             f"{name} (SCR {truth:.4g})", ours, f"{multiple} times", f"{errors[best]:.3g} at {best}", ours / errors[best]
         )
 
+
+def coverage() -> None:
     methods = {"auto": BUDGET, "nested": 10 * BUDGET, "geometric": 10 * BUDGET, "adaptive": 10 * BUDGET}
     heading("95% intervals that cover, of 200", *(f"`{method}`, {budget:.0e}" for method, budget in methods.items()))
     for name in ("at-the-money put", "two-sided"):
@@ -39,6 +41,8 @@ def main() -> None:
         runs = (estimates(problem, 200, method=method, budget=budget) for method, budget in methods.items())
         row(name, *(int(np.sum((each["ci_lower"] <= truth) & (truth <= each["ci_upper"]))) for each in runs))
 
+
+def savings_step() -> None:
     model, rng = built_in("{type: savings}").model, stream(0, "step")
     factors, normals = {name: np.zeros(400) for name in model.factors}, np.empty((3, 4096))
     whole = seconds(lambda: model.inner(factors, 1024, rng), 5)
@@ -49,4 +53,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    against_uniform()
+    coverage()
+    savings_step()
