@@ -1,5 +1,6 @@
 """Runs fixed blocks of work in this process, on its threads, in a process pool or on a Dask cluster."""
 
+import gc
 import os
 import signal
 import threading
@@ -8,7 +9,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import Any, TypeVar
 from warnings import catch_warnings, simplefilter
@@ -140,14 +141,15 @@ class Pool:
                 "backend": "loky",
                 "n_jobs": self.jobs,
                 "inner_max_num_threads": 1,
-                "initializer": _follow_parent,
+                "initializer": _start_worker,
                 "initargs": (os.getpid(),),
             }
         # Arguments ride inside the call: Dask would scatter bare ones, and lose them with a worker.
         # No memory maps either, which would depend on the room in /dev/shm.
+        run = _on_one_thread if self.scheduler else _in_own_worker
         with joblib.parallel_config(**options):
             parallel = joblib.Parallel(return_as=order, batch_size=1, max_nbytes=None)
-            return parallel(joblib.delayed(partial(_on_one_thread, call))() for call in calls)
+            return parallel(joblib.delayed(partial(run, call))() for call in calls)
 
     def _workers(self) -> int:
         return max(1, sum(self._connect().nthreads().values())) if self.scheduler else self.jobs
@@ -180,6 +182,27 @@ def _on_one_thread(call: Callable[[], T]) -> T:
     # BLAS sums in a different order on more threads, and would oversubscribe the cores.
     with threadpool_limits(1):
         return call()
+
+
+def _in_own_worker(call: Callable[[], T]) -> T:
+    # `inner_max_num_threads` has already put this process on one thread.
+    result = call()
+    _freeze_imports()
+    return result
+
+
+@cache
+def _freeze_imports() -> None:
+    """Hide what the first task imported from the garbage collector, which loky runs every second without psutil."""
+    gc.collect()
+    gc.freeze()
+
+
+def _start_worker(parent: int) -> None:
+    # glibc hands freed memory back to the system until it has seen one large block freed (see mallopt,
+    # M_MMAP_THRESHOLD). A new worker would otherwise fault in the pages of every temporary array afresh.
+    bytes(30 * 2**20)
+    _follow_parent(parent)
 
 
 def _follow_parent(parent: int) -> None:

@@ -34,9 +34,10 @@ def compute(context: Context, out: Path) -> Summary:
         raise InputError(
             f"{context.config.where('risks')}: the proxy needs {some(absent)}. Add them, or set `proxy.factors`."
         )
-    # A task is a fixed share of a block, small enough for workers to finish together.
+    # A task is a fixed share of a block: small enough for workers to finish together, and large enough
+    # to be worth sending the proxy with it.
     effort = _microseconds(proxy)
-    size = min(BLOCK, 2 ** int(np.log2(max(1e6 / effort, 256))))
+    size = min(BLOCK, 2 ** int(np.log2(max(2e6 / effort, 256))))
 
     def tasks() -> Iterator[tuple[Proxy, Columns, str, float]]:
         for block in stored.blocks(["scenario", *proxy.factors]):

@@ -1,0 +1,22 @@
+"""Workers keep to one thread each, so that they neither compete for cores nor sum in another order."""
+
+import os
+
+from threadpoolctl import threadpool_info
+
+from capmodel.parallel import Pool
+
+
+def test_workers_use_one_blas_thread_whatever_the_environment_asks(monkeypatch):
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.setenv(name, "4")
+
+    def threads():
+        import scipy.linalg  # noqa: F401  (a BLAS loaded by the task itself must be limited too)
+
+        return os.getpid(), {library["num_threads"] for library in threadpool_info()}
+
+    results = list(Pool(2).map(threads, [()] * 4, total=4, label="threads"))
+
+    assert os.getpid() not in {pid for pid, _ in results}
+    assert [counts for _, counts in results] == [{1}] * 4
