@@ -5,6 +5,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.harness import EXAMPLES, command, gigabytes, heading, row, seconds
 
 FAMILIES = ("{dist: normal}", "{dist: lognormal, mean: 1, sd: 0.2}", "{dist: t, df: 6, scale: 0.8}")
@@ -57,13 +59,20 @@ def two_processes(scratch: Path) -> None:
             "stress.uncertainty.replications=200",
         ),
     }
-    heading("Whole command", "1 job: seconds", "2 jobs: seconds", "Times faster", "Peak memory")
+    heading("Whole command", "1 job: seconds", "2 jobs: seconds", "Times faster", "Range", "Peak memory")
     for label, (stage, example, *changes) in cases.items():
         arguments = (stage, EXAMPLES / example / "config.yaml", *(word for each in changes for word in ("--set", each)))
-        (one, _), (two, peak) = (
-            command(*arguments, "--jobs", jobs, "--out", scratch / f"{stage}{jobs}") for jobs in (1, 2)
+        # A shared host's speed drifts by more than the margin in question, so the two settings take turns.
+        runs = np.array(
+            [
+                [command(*arguments, "--jobs", jobs, "--out", scratch / f"{stage}{jobs}-{turn}") for jobs in (1, 2)]
+                for turn in range(3)
+            ]
         )
-        row(label, one, two, one / two, gigabytes(peak))
+        times, peak = runs[:, :, 0], runs[:, 1, 1].max()
+        ratios = times[:, 0] / times[:, 1]
+        spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
+        row(label, *np.median(times, axis=0), np.median(ratios), spread, gigabytes(peak))
 
 
 def start_up() -> None:
