@@ -7,8 +7,8 @@ from scipy import stats
 
 from benchmarks.harness import heading, row
 from capmodel.arrays import Array
-from capmodel.risks.history.fitting import fit_candidates, interval_over_families
-from capmodel.risks.history.periods import Series, yearly_series
+from capmodel.risks.fitting.marginals import fit_candidates, interval_over_families
+from capmodel.risks.fitting.periods import Series, yearly_series
 
 LEVEL, HISTORIES = 0.995, 100
 Draw = Callable[[np.random.Generator], Series]

@@ -5,8 +5,8 @@ import numpy as np
 from benchmarks.harness import heading, row
 from benchmarks.matching import example
 from capmodel.arrays import concatenate
-from capmodel.proxy.chebyshev import fit_data_proxy
-from capmodel.proxy.matching import MatchingProxy
+from capmodel.proxies.chebyshev.interpolants import fit_data_proxy
+from capmodel.proxies.chebyshev.proxy import MatchingProxy
 
 
 def main() -> None:

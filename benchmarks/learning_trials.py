@@ -18,7 +18,7 @@ from benchmarks.harness import ROOT
 from benchmarks.learning_peer import plain_process
 from capmodel.arrays import Array, Columns, length, slices, take
 from capmodel.capital.estimators import value_at_risk
-from capmodel.store.parquet import StoredTable
+from capmodel.files.store.parquet import StoredTable
 
 CASES = ROOT / "benchmarks" / "black_boxes"
 SAVED = ROOT / "runs" / "learning-benchmark"

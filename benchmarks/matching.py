@@ -10,12 +10,12 @@ import numpy as np
 
 from benchmarks.harness import EXAMPLES, heading, peak_so_far, row
 from capmodel.arrays import Array, Columns, length, take
+from capmodel.commands import catalogue
 from capmodel.engine.context import Context
-from capmodel.matching.book import Book
-from capmodel.matching.book_solver import match
-from capmodel.models.builtin.matching.model import BookModel
+from capmodel.models.matching.book import Book
+from capmodel.models.matching.book_solver import match
+from capmodel.models.matching.model import BookModel
 from capmodel.parallel import Pool
-from capmodel.stages import catalogue
 
 _PAIRS = 5
 

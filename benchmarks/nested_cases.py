@@ -9,10 +9,10 @@ from numpy.random import Generator
 from scipy.special import ndtr, ndtri
 
 from capmodel.arrays import Array, Columns
-from capmodel.nested.pilot import sobol_normals
-from capmodel.nested.work import NestedProblem
-from capmodel.risks.calibration import calibrate
+from capmodel.capital.nested.pilot import sobol_normals
+from capmodel.capital.nested.work import NestedProblem
 from capmodel.risks.joint import Risks
+from capmodel.risks.marginals.parameters import calibrate
 from capmodel.streams import stream
 
 # Both take the factors as (dimension, scenarios). The second draws (scenarios, count) inner samples.

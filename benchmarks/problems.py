@@ -10,14 +10,14 @@ from scipy import stats
 
 from capmodel.arrays import Array, Columns
 from capmodel.capital.estimators import value_at_risk
+from capmodel.capital.nested.estimate import estimate_scr
+from capmodel.capital.nested.work import NestedProblem
+from capmodel.commands import catalogue
+from capmodel.commands.mlmc_scr.compute import nested_problem
 from capmodel.engine.context import Context
-from capmodel.nested.estimate import estimate_scr
-from capmodel.nested.work import NestedProblem
 from capmodel.parallel import Pool
-from capmodel.risks.calibration import calibrate
 from capmodel.risks.joint import Risks
-from capmodel.stages import catalogue
-from capmodel.stages.mlmc_scr.compute import nested_problem
+from capmodel.risks.marginals.parameters import calibrate
 from capmodel.streams import stream
 
 

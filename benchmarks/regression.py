@@ -9,10 +9,10 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import capmodel
 from benchmarks.harness import ROOT, heading, peak_so_far, row, seconds
-from capmodel.proxy.polynomial import Polynomial
-from capmodel.proxy.problem import Options, Problem
-from capmodel.proxy.stepwise import fit_stepwise
-from capmodel.proxy.terms import Limits
+from capmodel.proxies.regression.fitters.problem import Options, Problem
+from capmodel.proxies.regression.fitters.stepwise import fit_stepwise
+from capmodel.proxies.regression.polynomial import Polynomial
+from capmodel.proxies.regression.terms import Limits
 
 
 def selection() -> None:

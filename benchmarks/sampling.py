@@ -10,11 +10,11 @@ import openturns as ot
 
 from benchmarks.harness import heading, peak_so_far, row, seconds
 from capmodel.arrays import concatenate
-from capmodel.risks.calibration import calibrate, calibrate_discrete
-from capmodel.risks.compound import Compound
-from capmodel.risks.copulas import Copula
+from capmodel.risks.copulas.families import Copula
 from capmodel.risks.joint import Risks, Sampler
-from capmodel.risks.marginals import Marginal
+from capmodel.risks.marginals.compound import Compound
+from capmodel.risks.marginals.continuous import Marginal
+from capmodel.risks.marginals.parameters import calibrate, calibrate_discrete
 
 COUNT = 1_000_000
 CORRELATION = 0.3 + 0.7 * np.eye(30)

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import ROOT, heading, row
 from benchmarks.problems import case, estimates, rmse
-from capmodel.nested.estimate import METHODS
+from capmodel.capital.nested.estimate import METHODS
 
 SEEDS = 24
 BUDGETS = {

@@ -16,7 +16,7 @@ import pytest
 from typer.main import get_command
 
 from capmodel.cli.commands import app
-from capmodel.stages import catalogue
+from capmodel.commands import catalogue
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "capmodel" / "examples"

@@ -13,8 +13,8 @@ import pytest
 
 from capmodel.api.examples import list_examples
 from capmodel.cli.commands import app
-from capmodel.config.reference import json_schema, markdown
-from capmodel.stages import catalogue
+from capmodel.commands import catalogue
+from capmodel.files.config.reference import json_schema, markdown
 from tests.support import EXAMPLES, ROOT, load_config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from capmodel.arrays import Array
 from capmodel.capital.estimators import checked_sample
 from capmodel.capital.figures import Bounded, Measure
+from capmodel.capital.reweighting import constraints
+from capmodel.capital.reweighting.divergences import find_divergence
+from capmodel.capital.reweighting.solver import reweight
 from capmodel.capital.targeting import Goal, Search, value_in_rounds
 from capmodel.errors import InputError
-from capmodel.stress import constraints
-from capmodel.stress.divergences import find_divergence
-from capmodel.stress.solver import reweight
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from capmodel.arrays import Array
-from capmodel.compare import diff as comparison
-from capmodel.compare import history as past
+from capmodel.commands import STAGES, catalogue
+from capmodel.commands import history as past
+from capmodel.commands.diff import compute as comparison
 from capmodel.engine.check import check as check_context
 from capmodel.engine.context import Context
 from capmodel.engine.export import export_csv, export_xlsx
@@ -20,12 +21,11 @@ from capmodel.engine.overview import Overview
 from capmodel.engine.run_report import run_report
 from capmodel.engine.runner import RUN, execute
 from capmodel.errors import InputError, WouldRun, some, suggest
-from capmodel.methods.saved import load_proxy
+from capmodel.files.store.files import disk_errors, strict, write_atomically
+from capmodel.files.store.folder import RunFolder
+from capmodel.files.store.writer import locked
 from capmodel.parallel import Pool, Progress
-from capmodel.stages import STAGES, catalogue
-from capmodel.store.files import disk_errors, strict, write_atomically
-from capmodel.store.folder import RunFolder
-from capmodel.store.writer import locked
+from capmodel.proxies.saved import load_proxy
 
 PLAN, BILL = "plan", "bill"
 

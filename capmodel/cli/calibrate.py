@@ -40,10 +40,10 @@ def calibrate(
     from capmodel.cli.console import Console, aligned
 
     with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
-        from capmodel.calibrate import run
+        from capmodel.commands.calibrate import run
         from capmodel.errors import InputError
-        from capmodel.store.files import disk_errors
-        from capmodel.tables.source import Source
+        from capmodel.files.store.files import disk_errors
+        from capmodel.files.tables.source import Source
 
         if decimal not in (None, ".", ","):
             raise InputError(f"--decimal is '{decimal}'. Give a point or a comma.")

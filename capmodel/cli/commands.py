@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from capmodel.stages import STAGES
+from capmodel.commands import STAGES
 from capmodel.version import __version__
 
 app = typer.Typer(
@@ -187,8 +187,8 @@ def init(
 
     with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
         from capmodel.api.examples import list_examples, write_example
-        from capmodel.store.files import disk_errors
-        from capmodel.store.system import typed
+        from capmodel.files.store.files import disk_errors
+        from capmodel.files.store.system import typed
 
         if example is None:
             console.result(list_examples(), aligned(list(list_examples().items())))
@@ -209,7 +209,7 @@ def schema(
     from capmodel.cli.console import Console
 
     with Console(as_json=not markdown, quiet=True, debug=False) as console:
-        from capmodel.config import reference
-        from capmodel.stages import catalogue
+        from capmodel.commands import catalogue
+        from capmodel.files.config import reference
 
         console.result(reference.json_schema(catalogue().root), reference.markdown(catalogue().root).rstrip())

@@ -122,7 +122,7 @@ class Console(logging.Handler):
         self.say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
     def result(self, summary: Any, text: str) -> None:
-        from capmodel.store.files import json_text
+        from capmodel.files.store.files import json_text
 
         self._end_bar()
         _write(sys.stdout, json_text(summary).rstrip() if self._as_json else text)

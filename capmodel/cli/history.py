@@ -24,8 +24,8 @@ def history(
     from capmodel.cli.console import Console, aligned
 
     with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
-        from capmodel.compare import history as comparison
-        from capmodel.store.files import disk_errors
+        from capmodel.commands import history as comparison
+        from capmodel.files.store.files import disk_errors
 
         with disk_errors():
             found = comparison.history(runs)

@@ -20,9 +20,9 @@ def ledger(
     from capmodel.cli.console import Console, aligned
 
     with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
-        from capmodel.stages import catalogue
-        from capmodel.store.export import read_ledger, write_ledger
-        from capmodel.store.files import disk_errors
+        from capmodel.commands import catalogue
+        from capmodel.files.store.export import read_ledger, write_ledger
+        from capmodel.files.store.files import disk_errors
 
         run = None
         if path.is_file():

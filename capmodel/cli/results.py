@@ -5,11 +5,11 @@ from typing import Any
 
 from capmodel.api.runs import summary_of
 from capmodel.cli.console import Console, aligned
-from capmodel.compare.report import CAPTIONS, columns_of, verdict
+from capmodel.commands.diff.report import CAPTIONS, columns_of, verdict
 from capmodel.engine.overview import Overview
 from capmodel.engine.runner import RUN
+from capmodel.files.store.system import shown
 from capmodel.report.page import Table
-from capmodel.store.system import shown
 
 _MOST_ROWS = 15
 

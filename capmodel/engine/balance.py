@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from capmodel.arrays import repeat
-from capmodel.balance.sheet import BalanceSheet, component_names
-from capmodel.config.loading import Where
+from capmodel.capital.balance.sheet import BalanceSheet, component_names
 from capmodel.engine.context import Context
 from capmodel.errors import InputError, some
-from capmodel.methods.vetting import require_components
+from capmodel.files.config.loading import Where
 from capmodel.models.seam import BaseOwnFunds
+from capmodel.proxies.vetting import require_components
 from capmodel.report.wording import number
 
 

@@ -9,17 +9,17 @@ from typing import Annotated, Any
 
 from pydantic import Field, create_model
 
-from capmodel.config.loading import read_settings, validated
-from capmodel.config.values import option
 from capmodel.engine.context import Context
 from capmodel.engine.graph import Graph
 from capmodel.engine.settings import Config, Settings
 from capmodel.engine.stage import Stage
-from capmodel.methods.registry import METHODS
+from capmodel.files.config.loading import read_settings, validated
+from capmodel.files.config.values import option
+from capmodel.files.store.folder import RunFolder
 from capmodel.models.registry import MODELS
 from capmodel.parallel import Pool
-from capmodel.results.base import Results
-from capmodel.store.folder import RunFolder
+from capmodel.proxies.registry import METHODS
+from capmodel.report.results.base import Results
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from capmodel.balance.sheet import BalanceSheet
+from capmodel.capital.balance.sheet import BalanceSheet
+from capmodel.capital.bounds import Proxy
 from capmodel.capital.figures import Bounded, Measure
-from capmodel.config.loading import Where
-from capmodel.config.risks import RiskSettings
 from capmodel.engine.earlier import fitted_ranges
 from capmodel.engine.fingerprints import Fingerprints
 from capmodel.engine.graph import BOUNDS, LOSSES, PROXY, SCENARIOS, Graph
@@ -18,24 +17,25 @@ from capmodel.engine.model_access import ModelAccess
 from capmodel.engine.settings import Config, Settings
 from capmodel.engine.spending import LARGE_SHARE, Meter, share_out
 from capmodel.errors import InputError
-from capmodel.methods.base import Bench
-from capmodel.methods.observations import Observer
-from capmodel.methods.saved import load_proxy
-from capmodel.methods.vetting import Vetting
+from capmodel.files.config.loading import Where
+from capmodel.files.store.folder import RunFolder
+from capmodel.files.store.parquet import StoredTable
 from capmodel.models.protocols import ExactModel, Model, NestedModel
 from capmodel.models.seam import Heavy
 from capmodel.models.spending import Allowance, Bill
 from capmodel.parallel import Pool
-from capmodel.proxy.base import Proxy
-from capmodel.results.capital import CapitalFigures, LossResult
-from capmodel.results.group import ENTITY_LOSSES, read_entity_losses
-from capmodel.results.proxy import ProxyResult
-from capmodel.results.solvency import Solvency
-from capmodel.scenarios.build import build_scenarios
-from capmodel.scenarios.factors import Factors
-from capmodel.scenarios.source import Scenarios
-from capmodel.store.folder import RunFolder
-from capmodel.store.parquet import StoredTable
+from capmodel.proxies.base import Bench
+from capmodel.proxies.observations import Observer
+from capmodel.proxies.saved import load_proxy
+from capmodel.proxies.vetting import Vetting
+from capmodel.report.results.capital import CapitalFigures, LossResult
+from capmodel.report.results.group import ENTITY_LOSSES, read_entity_losses
+from capmodel.report.results.proxy import ProxyResult
+from capmodel.report.results.solvency import Solvency
+from capmodel.risks.build import build_scenarios
+from capmodel.risks.factors import Factors
+from capmodel.risks.scenarios import Scenarios
+from capmodel.risks.settings import RiskSettings
 
 
 @dataclass

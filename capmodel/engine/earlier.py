@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from capmodel.arrays import Array, length, repeat, take
-from capmodel.store.files import file_hash, read_versioned, strict
-from capmodel.store.parquet import StoredTable
-from capmodel.store.points import same_but_for_rounding
+from capmodel.files.store.files import file_hash, read_versioned, strict
+from capmodel.files.store.parquet import StoredTable
+from capmodel.files.store.points import same_but_for_rounding
 
 log = logging.getLogger(__name__)
 _MOST_POINTS = 100_000

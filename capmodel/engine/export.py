@@ -7,8 +7,8 @@ from typing import Any
 from capmodel.engine.overview import Overview, left_out_notes
 from capmodel.engine.stage import Stage
 from capmodel.errors import InputError
+from capmodel.files.store.files import csv_text, write_atomically
 from capmodel.report.workbook import workbook
-from capmodel.store.files import csv_text, write_atomically
 
 _MOST_ROWS = 100_000
 

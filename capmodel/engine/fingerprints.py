@@ -6,12 +6,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from capmodel.config.values import Section
 from capmodel.errors import InputError
-from capmodel.store.files import data_hash, file_hash, files_in
-from capmodel.store.folder import INDEX, RunFolder
-from capmodel.store.proxies import proxy_stage
-from capmodel.tables.decoding import read_bytes
+from capmodel.files.config.values import Section
+from capmodel.files.store.files import data_hash, file_hash, files_in
+from capmodel.files.store.folder import INDEX, RunFolder
+from capmodel.files.tables.decoding import read_bytes
+from capmodel.proxies.file_format import proxy_stage
 from capmodel.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "pyarrow", "highspy", "numba", "scikit-learn")

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from capmodel.arrays import Columns
-from capmodel.balance.position import GroupLosses
-from capmodel.balance.sheet import BalanceSheet
+from capmodel.capital.balance.position import GroupLosses
+from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.figures import Bounded
 from capmodel.engine.context import Context
 from capmodel.engine.graph import PROXY
-from capmodel.methods.component_errors import COMPONENT_ERRORS, GroupEnvelopes
-from capmodel.methods.saved import as_polynomials
+from capmodel.proxies.regression.component_errors import COMPONENT_ERRORS, GroupEnvelopes
+from capmodel.proxies.saved import as_polynomials
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from capmodel.config.values import Section
 from capmodel.engine.fingerprints import Fingerprints, resolved
 from capmodel.engine.settings import Settings
 from capmodel.errors import some
-from capmodel.store.contents import content_hash, is_text, text_hash
-from capmodel.store.files import data_hash, files_in, json_text, read_versioned, strict, write_atomically
+from capmodel.files.config.values import Section
+from capmodel.files.store.contents import content_hash, is_text, text_hash
+from capmodel.files.store.files import data_hash, files_in, json_text, read_versioned, strict, write_atomically
 from capmodel.version import FORMAT_VERSION
 
 _CLAIM = "identity.json"

@@ -9,22 +9,22 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import Array, concatenate, take
-from capmodel.config.loading import Where
 from capmodel.engine.earlier import tabled_points
 from capmodel.engine.fingerprints import Fingerprints, resolved
 from capmodel.engine.identity import Identity, is_used
 from capmodel.engine.settings import Settings
 from capmodel.errors import InputError
+from capmodel.files.config.loading import Where
+from capmodel.files.store.ledger import Ledger, copy_results, scenario_keys
+from capmodel.files.store.points import KnownPoints
+from capmodel.files.store.system import require_room
+from capmodel.files.tables.record import recording
 from capmodel.models.base import Site
 from capmodel.models.base_loss import OPENING, base_loss_warning
 from capmodel.models.failures import counted_as_worst
 from capmodel.models.protocols import OWN_FUNDS, ExactModel, Model, NestedModel
 from capmodel.models.seam import Heavy
 from capmodel.parallel import Pool
-from capmodel.store.ledger import Ledger, copy_results, scenario_keys
-from capmodel.store.points import KnownPoints
-from capmodel.store.system import require_room
-from capmodel.tables.record import recording
 
 log = logging.getLogger(__name__)
 # The longest path in a model's folder of the ledger.

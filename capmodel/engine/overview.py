@@ -5,9 +5,9 @@ from typing import Any
 
 from capmodel.engine.spending import distinct_runs
 from capmodel.engine.tables_read import stored_records, table_warnings
+from capmodel.files.store.folder import RunFolder
+from capmodel.report.results.base import Headline, Results
 from capmodel.report.wording import Line, number
-from capmodel.results.base import Headline, Results
-from capmodel.store.folder import RunFolder
 from capmodel.version import FORMAT_VERSION
 
 _ALWAYS = ("scr", "scr_lower", "scr_upper", "standard_error")

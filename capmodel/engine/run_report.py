@@ -7,10 +7,10 @@ from capmodel.engine.overview import Overview, left_out_notes
 from capmodel.engine.stage import Stage
 from capmodel.engine.tables_read import report_tables, stored_records
 from capmodel.errors import InputError
+from capmodel.report.headline import cards, entity_panel, verdict
 from capmodel.report.page import Section, Table, render
+from capmodel.report.reader import Reader
 from capmodel.report.wording import for_readers, plural
-from capmodel.results.reader import Reader
-from capmodel.results.trust import cards, entity_panel, verdict
 
 
 @for_readers()

@@ -22,11 +22,11 @@ from capmodel.engine.stage import Stage
 from capmodel.engine.stated import stated_keys
 from capmodel.engine.tables_read import for_manifest, stored_records, table_warnings
 from capmodel.errors import InputError, Problems, WaitingForResults
+from capmodel.files.store.files import csv_text, data_hash, disk_errors, json_text, write_atomically
+from capmodel.files.store.writer import FolderWriter, locked
+from capmodel.files.tables.record import recording, warn_once
 from capmodel.models.protocols import ExactModel
-from capmodel.results.base import Result
-from capmodel.store.files import csv_text, data_hash, disk_errors, json_text, write_atomically
-from capmodel.store.writer import FolderWriter, locked
-from capmodel.tables.record import recording, warn_once
+from capmodel.report.results.base import Result
 
 log = logging.getLogger(__name__)
 

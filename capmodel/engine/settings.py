@@ -6,15 +6,15 @@ from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import AfterValidator
 
-from capmodel.config.balance import BalanceSettings
-from capmodel.config.loading import Document
-from capmodel.config.risks import CapitalSettings, RiskSettings
-from capmodel.config.values import Day, File, Integer, Label, Section, option
-from capmodel.methods.base import ProxyMethod, ProxySource, ProxyTraits
-from capmodel.methods.rolled import RollForwardSettings
+from capmodel.capital.balance.settings import BalanceSettings
+from capmodel.files.config.loading import Document
+from capmodel.files.config.values import Day, File, Integer, Label, Section, option
+from capmodel.files.store.system import folder_name
 from capmodel.models.base import ModelSettings, Traits
 from capmodel.models.spending import SpendSettings
-from capmodel.store.system import folder_name
+from capmodel.proxies.base import ProxyMethod, ProxySource, ProxyTraits
+from capmodel.proxies.regression.rolled import RollForwardSettings
+from capmodel.risks.settings import CapitalSettings, RiskSettings
 
 S = TypeVar("S", bound=Section)
 

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.config.loading import Where
 from capmodel.engine.graph import Graph
 from capmodel.errors import InputError
+from capmodel.files.config.loading import Where
+from capmodel.files.store.folder import RunFolder
 from capmodel.models.spending import Allowance, Bill, SpendSettings
-from capmodel.store.folder import RunFolder
 
 log = logging.getLogger(__name__)
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from capmodel.config.values import Section
 from capmodel.engine.context import Context
 from capmodel.engine.graph import Step
 from capmodel.engine.settings import Settings
+from capmodel.files.config.values import Section
 from capmodel.models.spending import Bill
 from capmodel.report.page import Section as Part
-from capmodel.results.base import Result
-from capmodel.results.reader import Reader
+from capmodel.report.reader import Reader
+from capmodel.report.results.base import Result
 
 
 @dataclass(frozen=True)

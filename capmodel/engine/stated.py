@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from capmodel.config.values import Section
+from capmodel.files.config.values import Section
 
 
 def stated_keys(value: Any, key: str = "") -> list[str]:

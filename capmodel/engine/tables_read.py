@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from capmodel.files.store.folder import RunFolder
+from capmodel.files.tables.described import described
+from capmodel.files.tables.record import TableRecord, recorded
 from capmodel.report.page import Table
 from capmodel.report.wording import agreed
-from capmodel.store.folder import RunFolder
-from capmodel.tables.described import described
-from capmodel.tables.record import TableRecord, recorded
 
 
 def for_manifest(inputs: Mapping[str, Mapping[str, str]]) -> list[dict[str, Any]]:

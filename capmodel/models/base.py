@@ -7,17 +7,13 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 from capmodel.arrays import Array, Columns
-from capmodel.config.loading import Where
-from capmodel.config.values import (
-    Label,
-    Section,
-    option,
-)
 from capmodel.errors import InputError, some, suggest
+from capmodel.files.config.loading import Where
+from capmodel.files.config.values import Label, Section, option
 from capmodel.models.protocols import Model
 from capmodel.risks.joint import Risks
-from capmodel.risks.marginals import Parametric
-from capmodel.scenarios.source import Scenarios
+from capmodel.risks.marginals.continuous import Parametric
+from capmodel.risks.scenarios import Scenarios
 
 
 @dataclass(frozen=True)

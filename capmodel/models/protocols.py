@@ -20,8 +20,8 @@ import numpy as np
 from capmodel.arrays import BLOCK, COMPONENT, Array, Columns, slices, take
 from capmodel.capital.allocation import Window
 from capmodel.errors import CapmodelError
+from capmodel.files.store.ledger import Ledger
 from capmodel.parallel import Pool
-from capmodel.store.ledger import Ledger
 
 Valuation = dict[str, Array]
 OWN_FUNDS = "own_funds"

@@ -5,7 +5,7 @@ from capmodel.models.base import ModelSettings
 
 MODELS: list[type[ModelSettings]] = load_all(
     "capmodel.models.builtin.formula:FormulaSettings",
-    "capmodel.models.builtin.matching:MatchingSettings",
+    "capmodel.models.matching.settings:MatchingSettings",
     "capmodel.models.connectors.python:PythonSettings",
     "capmodel.models.connectors.command:CommandSettings",
     "capmodel.models.connectors.handoff:HandoffSettings",

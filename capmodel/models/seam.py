@@ -7,11 +7,11 @@ import numpy as np
 
 from capmodel.arrays import COMPONENT, Array, Columns, concatenate, length, repeat, take
 from capmodel.errors import RunError, WouldRun
+from capmodel.files.store.ledger import Ledger, scenario_keys
+from capmodel.files.store.points import LAST_BITS, ROUNDING, KnownPoints
 from capmodel.models.failures import Failure, refusal
 from capmodel.models.protocols import OWN_FUNDS, ExactModel, Request, Valuation
 from capmodel.parallel import Pool
-from capmodel.store.ledger import Ledger, scenario_keys
-from capmodel.store.points import LAST_BITS, ROUNDING, KnownPoints
 
 _SAMPLE = 4096
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from capmodel.arrays import Columns
-from capmodel.config.values import Count, Section, option
+from capmodel.files.config.values import Count, Section, option
 
 
 class SpendSettings(Section):

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from capmodel.arrays import BLOCK, Array
-from capmodel.risks import records
-from capmodel.risks.copulas import SHARED, Copula
-from capmodel.risks.marginals import Marginal
+from capmodel.risks.copulas.families import SHARED, Copula
+from capmodel.risks.marginals import records
+from capmodel.risks.marginals.continuous import Marginal
 from capmodel.risks.transform import Transform, tabulate
 from capmodel.streams import stream
 

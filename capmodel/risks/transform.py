@@ -7,8 +7,8 @@ from scipy import special
 
 from capmodel.arrays import Array
 from capmodel.risks.cells import Cells
-from capmodel.risks.marginals import Marginal, Parametric
-from capmodel.risks.mixture import Mixture
+from capmodel.risks.marginals.continuous import Marginal, Parametric
+from capmodel.risks.marginals.mixture import Mixture
 
 _STEP_CELLS = 8_192
 _TABLED_TAIL = 1e-10

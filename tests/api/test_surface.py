@@ -14,8 +14,8 @@ from typer.main import get_command
 
 import capmodel
 from capmodel.cli.commands import app
-from capmodel.config.reference import json_schema
-from capmodel.stages import catalogue
+from capmodel.commands import catalogue
+from capmodel.files.config.reference import json_schema
 from tests.support import EXAMPLES, ROOT
 
 RECORD = Path(__file__).with_name("surface.json")

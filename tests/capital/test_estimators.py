@@ -10,8 +10,8 @@ from scipy.stats.mstats import hdquantiles
 from capmodel.capital.estimators import LEstimator, ascending, expected_shortfall, ranked, tail_rank, value_at_risk
 from capmodel.capital.figures import Bounded, Measure
 from capmodel.capital.sampling_error import bootstrap_standard_error, confidence_interval
-from capmodel.risks.calibration import calibrate
 from capmodel.risks.joint import Risks, Sampler
+from capmodel.risks.marginals.parameters import calibrate
 from tests.support import kth_largest
 
 

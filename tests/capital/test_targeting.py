@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from capmodel.capital.figures import Bounded, Measure
 from capmodel.capital.planning import error_by_scenario_count
 from capmodel.capital.targeting import Goal, Search, value_in_rounds
-from capmodel.risks.calibration import calibrate
 from capmodel.risks.joint import Risks, Sampler
+from capmodel.risks.marginals.parameters import calibrate
 
 
 def awkward_problem(seed):

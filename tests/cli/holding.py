@@ -19,7 +19,7 @@ FORKING.set_forkserver_preload(["capmodel.api.runs", "capmodel.cli", "scipy.stat
 
 def hold(folder, log, mark, stage, arguments):
     from capmodel.cli import main
-    from capmodel.stages import catalogue
+    from capmodel.commands import catalogue
 
     os.setsid()
     os.chdir(folder)

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from capmodel.arrays import repeat
+from capmodel.files.tables.annuities import read_model_points
+from capmodel.files.tables.source import Source
 from capmodel.models.base import Site
 from capmodel.models.builtin.annuity.model import LifeTable, build_annuity
 from capmodel.models.builtin.guarantee import GuaranteeModel
 from capmodel.models.builtin.put import PutModel
 from capmodel.models.builtin.savings import SavingsSettings
-from capmodel.tables.annuities import read_model_points
-from capmodel.tables.source import Source
 
 # The Standard Ultimate Survival Model at 5%: Dickson, Hardy and Waters, Actuarial Mathematics for Life
 # Contingent Risks.

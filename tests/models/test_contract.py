@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from capmodel.arrays import length, take
+from capmodel.commands import catalogue
 from capmodel.errors import WaitingForResults
 from capmodel.models.protocols import ExactModel, NestedModel, components_of
 from capmodel.models.registry import MODELS
 from capmodel.parallel import Pool
-from capmodel.stages import catalogue
 from tests.support import csv_column, load_config
 
 # For each kind: a bundled example, and changes to it.

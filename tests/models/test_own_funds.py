@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from capmodel.commands import catalogue
 from capmodel.parallel import Pool
-from capmodel.stages import catalogue
 from tests.support import TWO_NORMALS, kth_largest, read_csv
 
 SMALL = TWO_NORMALS.replace("4000", "400") + "  base: {a: 0.5}\n"

@@ -4,13 +4,13 @@ from scipy import special, stats
 
 from capmodel.arrays import BLOCK
 from capmodel.errors import InputError
-from capmodel.risks import vines
-from capmodel.risks.archimedean import archimedean_parameter
-from capmodel.risks.calibration import calibrate
-from capmodel.risks.copulas import Copula
-from capmodel.risks.correlation import lower_root, smallest_eigenvalue, to_linear_by_group
-from capmodel.risks.densities import log_copula_density
+from capmodel.risks.copulas import vines
+from capmodel.risks.copulas.archimedean import archimedean_parameter
+from capmodel.risks.copulas.correlation import lower_root, smallest_eigenvalue, to_linear_by_group
+from capmodel.risks.copulas.densities import log_copula_density
+from capmodel.risks.copulas.families import Copula
 from capmodel.risks.joint import Risks, Sampler
+from capmodel.risks.marginals.parameters import calibrate
 from capmodel.risks.transform import tabulate
 
 

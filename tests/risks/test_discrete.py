@@ -11,13 +11,13 @@ from capmodel.capital.figures import Bounded, Measure
 from capmodel.capital.sampling_error import inverted_interval
 from capmodel.capital.targeting import Goal, Search, value_in_rounds
 from capmodel.errors import InputError
-from capmodel.risks.calibration import calibrate, calibrate_discrete
-from capmodel.risks.compound import Compound
-from capmodel.risks.copulas import Copula
-from capmodel.risks.discrete import outcomes
+from capmodel.risks.copulas.families import Copula
 from capmodel.risks.joint import Risks, Sampler
-from capmodel.risks.marginals import empirical
-from capmodel.risks.mixture import Mixture
+from capmodel.risks.marginals.compound import Compound
+from capmodel.risks.marginals.continuous import empirical
+from capmodel.risks.marginals.discrete import outcomes
+from capmodel.risks.marginals.mixture import Mixture
+from capmodel.risks.marginals.parameters import calibrate, calibrate_discrete
 from capmodel.risks.transform import tabulate
 
 TAILS = np.array([0.41, 0.11, 0.0051, 1.1e-4, 1.1e-6])

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from capmodel.risks.calibration import calibrate
-from capmodel.risks.copulas import Copula
-from capmodel.risks.history.dependence import fit_copulas, kendall_matrix
-from capmodel.risks.history.families import candidates
-from capmodel.risks.history.fitting import _fit, fit_candidates
-from capmodel.risks.history.periods import independent_years, times_of_days, yearly_series
+from capmodel.risks.copulas.families import Copula
+from capmodel.risks.fitting.copulas import fit_copulas, kendall_matrix
+from capmodel.risks.fitting.families import candidates
+from capmodel.risks.fitting.marginals import _fit, fit_candidates
+from capmodel.risks.fitting.periods import independent_years, times_of_days, yearly_series
 from capmodel.risks.joint import Risks, Sampler
-from capmodel.risks.marginals import find_family
+from capmodel.risks.marginals.continuous import find_family
+from capmodel.risks.marginals.parameters import calibrate
 
 KNOWN = [
     ("normal", {"loc": -3e9, "scale": 2e8}),

@@ -3,12 +3,12 @@ import pytest
 from scipy import stats
 
 from capmodel.arrays import BLOCK, concatenate
-from capmodel.risks.archimedean import archimedean_parameter
-from capmodel.risks.calibration import calibrate
-from capmodel.risks.copulas import Copula
-from capmodel.risks.correlation import nearest_correlation, to_linear
-from capmodel.risks.estimation import log_density, reestimate
+from capmodel.risks.copulas.archimedean import archimedean_parameter
+from capmodel.risks.copulas.correlation import nearest_correlation, to_linear
+from capmodel.risks.copulas.families import Copula
+from capmodel.risks.fitting.reestimation import log_density, reestimate
 from capmodel.risks.joint import Risks, Sampler
+from capmodel.risks.marginals.parameters import calibrate
 
 
 def risks(copula, names="ab", family="uniform"):

@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, special, stats
 
 from capmodel.errors import InputError
-from capmodel.risks.calibration import calibrate
-from capmodel.risks.marginals import empirical
+from capmodel.risks.marginals.continuous import empirical
+from capmodel.risks.marginals.parameters import calibrate
 from capmodel.risks.transform import tabulate
 
 FAMILIES = [

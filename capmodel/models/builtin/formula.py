@@ -8,11 +8,8 @@ import numpy as np
 from pydantic import model_validator
 
 from capmodel.arrays import Array, Columns
-from capmodel.config.values import (
-    Expression,
-    option,
-)
 from capmodel.errors import InputError, located
+from capmodel.files.config.values import Expression, option
 from capmodel.formula import Formula
 from capmodel.models.base import ModelSettings, Site
 from capmodel.models.protocols import (

@@ -7,13 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from capmodel.arrays import Array, Columns, length
-from capmodel.config.values import (
-    NotNegative,
-    Number,
-    Positive,
-    Share,
-    option,
-)
+from capmodel.files.config.values import NotNegative, Number, Positive, Share, option
 from capmodel.models.base import ModelSettings, Site, Traits
 from capmodel.models.builtin.black_scholes import put_payoffs, put_price
 from capmodel.models.protocols import NestedModel

@@ -12,16 +12,12 @@ import numpy as np
 from pydantic import Field
 
 from capmodel.arrays import Array, Columns
-from capmodel.config.loading import Where
-from capmodel.config.matrices import read_matrix
-from capmodel.config.values import (
-    Matrix,
-    Number,
-    Tables,
-    option,
-    sources,
-)
 from capmodel.errors import InputError
+from capmodel.files.config.loading import Where
+from capmodel.files.config.matrices import read_matrix
+from capmodel.files.config.values import Matrix, Number, Tables, option, sources
+from capmodel.files.tables.reader import read_table
+from capmodel.files.tables.source import Source
 from capmodel.models.base import ModelSettings, Site, Traits
 from capmodel.models.protocols import (
     InProcess,
@@ -29,12 +25,10 @@ from capmodel.models.protocols import (
     Valuation,
     from_components,
 )
-from capmodel.risks.calibration import calibrate
-from capmodel.risks.copulas import Copula
-from capmodel.risks.correlation import EIGENVALUE_TOLERANCE, smallest_eigenvalue
+from capmodel.risks.copulas.correlation import EIGENVALUE_TOLERANCE, smallest_eigenvalue
+from capmodel.risks.copulas.families import Copula
 from capmodel.risks.joint import Risks
-from capmodel.tables.reader import read_table
-from capmodel.tables.source import Source
+from capmodel.risks.marginals.parameters import calibrate
 
 _RISKS = ("premium", "reserve")
 

@@ -7,12 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from capmodel.arrays import Array, Columns, length
-from capmodel.config.loading import Where
-from capmodel.config.values import (
-    Number,
-    Positive,
-    option,
-)
+from capmodel.files.config.loading import Where
+from capmodel.files.config.values import Number, Positive, option
 from capmodel.models.base import ModelSettings, Site, Traits, standard_normals
 from capmodel.models.builtin.black_scholes import put_payoffs, put_price
 from capmodel.models.protocols import NestedModel

@@ -13,18 +13,18 @@ import numpy as np
 from pydantic import Field
 
 from capmodel.arrays import Array, Columns, slices, take
-from capmodel.config.values import (
-    Integer,
-    Label,
-    Positive,
-    option,
-)
 from capmodel.errors import InputError, RunError, located, some
+from capmodel.files.config.values import Integer, Label, Positive, option
+from capmodel.files.store.files import csv_text
+from capmodel.files.store.folder import PRIVATE
+from capmodel.files.store.system import typed
+from capmodel.files.tables.results import Layout, Results
+from capmodel.files.tables.source import Source
 from capmodel.models.base import Site
 from capmodel.models.connectors.processes import EXITED, Supervisor
+from capmodel.models.connectors.request_ids import tickets
 from capmodel.models.connectors.scripts import command_files, find_program, with_slashes
 from capmodel.models.connectors.settings import InConfigFolder, ReturnsFiles, parameter_text
-from capmodel.models.connectors.tickets import tickets
 from capmodel.models.failures import Patience
 from capmodel.models.protocols import (
     ExactModel,
@@ -32,11 +32,6 @@ from capmodel.models.protocols import (
     Valuation,
 )
 from capmodel.parallel import Pool
-from capmodel.store.files import csv_text
-from capmodel.store.folder import PRIVATE
-from capmodel.store.system import typed
-from capmodel.tables.results import Layout, Results
-from capmodel.tables.source import Source
 
 _ALONE_TOO = "It failed on each of {} alone, so the fault may be the program's and no scenario's."
 _NOT_IN_PARTS = "It then valued the batch in parts. Run again; if this recurs, set `retries` or a smaller `batch`."

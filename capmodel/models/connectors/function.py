@@ -11,13 +11,13 @@ import numpy as np
 
 from capmodel.arrays import COMPONENT, Array, Columns, concatenate, length, repeat, slices, take
 from capmodel.errors import CapmodelError, RunError
+from capmodel.files.store.ledger import Ledger
 from capmodel.models.connectors.returned import valuation_of
 from capmodel.models.connectors.user_code import FunctionFailed, UserFunction, own_copy
 from capmodel.models.failures import Patience
 from capmodel.models.protocols import OWN_FUNDS, InProcess, Request, Valuation
 from capmodel.models.seam import as_losses
 from capmodel.parallel import Pool
-from capmodel.store.ledger import Ledger
 
 # Scenarios in one call. Each call may cost minutes of set-up, but a crash loses the calls under way.
 _SMALL, _LARGEST = 1000, 4096

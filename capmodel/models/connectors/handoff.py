@@ -10,11 +10,17 @@ from typing import Literal
 import numpy as np
 
 from capmodel.arrays import Array, Columns, concatenate, slices, take
-from capmodel.config.values import File, Label, option
 from capmodel.errors import InputError, Problems, WaitingForResults, some
+from capmodel.files.config.values import File, Label, option
+from capmodel.files.store.files import csv_text, data_hash, write_atomically
+from capmodel.files.store.ledger import Ledger, scenario_keys
+from capmodel.files.store.points import KnownPoints
+from capmodel.files.tables.reader import read_table
+from capmodel.files.tables.results import Layout, Results, agree
+from capmodel.files.tables.source import Source
 from capmodel.models.base import Site, Traits
+from capmodel.models.connectors.request_ids import next_ticket, tickets
 from capmodel.models.connectors.settings import ReturnsFiles
-from capmodel.models.connectors.tickets import next_ticket, tickets
 from capmodel.models.failures import FITTING_REMEDY, WORST_REMEDY
 from capmodel.models.protocols import (
     ExactModel,
@@ -22,12 +28,6 @@ from capmodel.models.protocols import (
     Valuation,
 )
 from capmodel.parallel import Pool
-from capmodel.store.files import csv_text, data_hash, write_atomically
-from capmodel.store.ledger import Ledger, scenario_keys
-from capmodel.store.points import KnownPoints
-from capmodel.tables.reader import read_table
-from capmodel.tables.results import Layout, Results, agree
-from capmodel.tables.source import Source
 
 log = logging.getLogger(__name__)
 _NOT_RESULTS = (".md", ".pdf", ".log", ".tmp", ".doc", ".docx", ".ini", ".db", ".png")

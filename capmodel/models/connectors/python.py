@@ -10,20 +10,17 @@ import numpy as np
 from pydantic import AfterValidator, model_validator
 
 from capmodel.arrays import Array, Columns, length, repeat, slices, take
-from capmodel.config.values import (
-    Names,
-    option,
-)
 from capmodel.errors import RunError, located, suggest
-from capmodel.matching.programme import Layout
+from capmodel.files.config.values import Names, option
+from capmodel.files.store.files import files_in
 from capmodel.models.base import Site, Traits
 from capmodel.models.connectors.function import PythonModel
 from capmodel.models.connectors.returned import by_scenario, shaped
 from capmodel.models.connectors.settings import InConfigFolder
 from capmodel.models.connectors.user_code import UserFunction, own_copy, source_files
-from capmodel.models.programme import MatchingModel
+from capmodel.models.matching.programme import Layout
+from capmodel.models.matching.programme_model import MatchingModel
 from capmodel.models.protocols import OWN_FUNDS, Model, NestedModel
-from capmodel.store.files import files_in
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from capmodel.errors import InputError
+from capmodel.files.store import system
+from capmodel.files.tables.decoding import read_bytes
 from capmodel.models.connectors.user_code import source_files
-from capmodel.store import system
-from capmodel.tables.decoding import read_bytes
 
 _SCRIPTS = (
     ".py",

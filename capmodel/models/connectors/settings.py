@@ -6,11 +6,11 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from capmodel.config.document import Text
-from capmodel.config.values import Count, File, Files, Names, option, to_decimal
+from capmodel.files.config.document import Text
+from capmodel.files.config.values import Count, File, Files, Names, option, to_decimal
+from capmodel.files.tables.results import Layout
 from capmodel.models.base import ModelSettings, Traits
 from capmodel.models.protocols import OWN_FUNDS
-from capmodel.tables.results import Layout
 
 
 def _typed(value: Any) -> Any:

@@ -25,7 +25,7 @@ import numpy as np
 
 from capmodel.arrays import Array, Columns
 from capmodel.errors import InputError, RunError, suggest
-from capmodel.tables.decoding import read_bytes
+from capmodel.files.tables.decoding import read_bytes
 
 # The working folder, the import path and standard output belong to the whole process.
 _LOCK = threading.RLock()

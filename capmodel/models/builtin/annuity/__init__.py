@@ -4,8 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from capmodel.config.curves import Curves, build_curve
-from capmodel.config.values import (
+from capmodel.errors import Problems, located
+from capmodel.files.config.curves import Curves, build_curve
+from capmodel.files.config.values import (
     Label,
     NotNegative,
     Number,
@@ -17,11 +18,10 @@ from capmodel.config.values import (
     several,
     sources,
 )
-from capmodel.errors import Problems, located
+from capmodel.files.tables.annuities import read_model_points
+from capmodel.files.tables.mortality import read_mortality
 from capmodel.models.base import ModelSettings, Site, Traits
 from capmodel.models.builtin.annuity.model import FACTORS, AnnuityModel, LifeTable, build_annuity
-from capmodel.tables.annuities import read_model_points
-from capmodel.tables.mortality import read_mortality
 
 
 class MortalityFile(TableFile):

@@ -11,8 +11,8 @@ import numpy as np
 
 from capmodel.arrays import Array, Columns, concatenate, length, slices, take
 from capmodel.errors import InputError
+from capmodel.files.tables.annuities import ModelPoints
 from capmodel.models.protocols import InProcess, Valuation, from_components
-from capmodel.tables.annuities import ModelPoints
 
 OLDEST = 120
 FACTORS = (

@@ -5,16 +5,9 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from capmodel.config.loading import Where
-from capmodel.config.values import (
-    Integer,
-    NotNegative,
-    Number,
-    Positive,
-    Share,
-    option,
-)
 from capmodel.errors import InputError
+from capmodel.files.config.loading import Where
+from capmodel.files.config.values import Integer, NotNegative, Number, Positive, Share, option
 from capmodel.models.base import ModelSettings, Site, Traits, standard_normals
 from capmodel.models.builtin.savings.market import Market
 from capmodel.models.builtin.savings.model import SavingsModel

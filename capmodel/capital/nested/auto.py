@@ -1,0 +1,102 @@
+"""The default estimator: a control variate, importance sampling, sequential inner samples and extrapolation.
+
+With m the pilot's regression, P(loss > x) = P(m > x) + E[1{loss > x} − 1{m > x}], and only the correction is
+simulated: on scenarios drawn mostly where m is near the SCR, in whichever direction that lies, but with
+some chance everywhere.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from capmodel.arrays import Array
+from capmodel.capital.nested.atoms import follows_discrete_factors
+from capmodel.capital.nested.control import Control
+from capmodel.capital.nested.inner_count import choose_inner, likely_error
+from capmodel.capital.nested.pilot import Pilot, draw_evenly, nearness
+from capmodel.capital.nested.roulette import BATCHES, Played, Rule, play
+from capmodel.capital.nested.sample import Sample, steadied
+from capmodel.capital.nested.tally import Stratum, added, invert, make_grid, tally
+from capmodel.capital.nested.work import Work
+
+# Shares of the budget: near the SCR, around that, beyond it for the expected shortfall, and anywhere at all.
+_SHARES = (0.55, 0.15, 0.12, 0.18)
+# About the least share of the full inner samples that a scenario is expected to take.
+_CHEAPEST = 0.17
+
+
+def auto(work: Work, pilot: Pilot, grid: Array) -> Sample:
+    """`grid` is where the pilot expects the SCR. The sample's own is centred on where it turned out to be."""
+    control = Control.draw(work, pilot, likely_error(work.left, pilot))
+    regression = control.stratum(grid)
+    choice = choose_inner(work.left, pilot, grid, regression.mean)
+    inner = choice.samples
+    scores = control.scores.ravel()
+    blur = pilot.noise / np.sqrt(inner)
+    width = float(np.hypot(pilot.misfit, blur)) + 1e-9 * pilot.spread
+    chances = _chances(scores, pilot, width, blur)
+    drawn = draw_evenly(scores, chances, 6 * work.left // inner, work.rng("draw"))
+    normals = control.normals(work, drawn)
+    scores, weights = scores[drawn], 1 / (len(chances) * chances[drawn])
+
+    rule = Rule(inner, pilot.noise, pilot.focus[0] - pilot.tail_scale / 2 - pilot.misfit / 2, pilot.focus[1:])
+    records: list[Array] = []
+    used, before = 0, work.cost
+    # Each wave could be paid for even if no scenario stopped early, so the budget is never passed.
+    while (count := min(work.left // inner // (1 if used else 2), len(drawn) - used)) > used // 100:
+        wave = normals[:, used : used + count]
+        records += work.map("scenarios", play, [(wave[:, rows], rule) for rows in work.split(count, inner / 2)])
+        played = Played(np.vstack(records), scores[: used + count], weights[: used + count])
+        if not used:
+            first = steadied([regression, _correction(played, grid)], pilot.tail)
+            rule = replace(rule, floor=invert(grid, first, min(1.3 * pilot.tail, (1 + pilot.tail) / 2)))
+        used += count
+        work.cost = before + played.cost(inner)
+
+    scr = invert(grid, steadied([regression, _correction(played, grid)], pilot.tail), pilot.tail)
+    grid = _grid_around(scr, grid, played, pilot)
+    strata = [control.stratum(grid), replace(_correction(played, grid), cost=work.cost - before)]
+    bias = Stratum.of(added(tally(grid, *steps) for steps in played.biases()))
+    warnings = []
+    if choice.starved:
+        warnings.append("the budget is too small for this model's inner noise, so the bias may be understated.")
+    if abs(scr - pilot.focus[0]) > 3 * width + pilot.tail_scale / 4:
+        warnings.append(
+            "the SCR is not where the pilot expected, so few scenarios were spent near it. Raise the budget."
+        )
+    unguided = used * float(chances.min()) * len(chances)
+    finished = played.finished
+    lumpy = follows_discrete_factors(work.problem.risks, normals[:, finished], played.records[finished, :BATCHES])
+    return Sample(grid, strata, [0, inner], bias, [0.0, 0.0], warnings, unguided, choice.predicted_bias, lumpy)
+
+
+def _correction(played: Played, grid: Array) -> Stratum:
+    return Stratum.of(added(tally(grid, *steps) for steps in played.corrections()))
+
+
+def _chances(scores: Array, pilot: Pilot, width: float, blur: float) -> Array:
+    """Each scenario's chance at each draw. A part of the mixture whose scenarios stop early gets more draws."""
+    shortfall = np.maximum(pilot.focus[0] - pilot.misfit - scores, 0.0) + 1e-9 * pilot.spread
+    costs = np.clip(3 * blur / shortfall, np.sqrt(_CHEAPEST), 1.0) ** 2
+    beyond = scores >= min(pilot.focus[0], scores.max())
+    parts = (
+        nearness(scores, pilot.focus, width),
+        nearness(scores, pilot.focus, max(2 * width, pilot.tail_scale)),
+        beyond / beyond.sum(),
+        np.full(len(scores), 1 / len(scores)),
+    )
+    chances = np.zeros(len(scores))
+    for share, part in zip(_SHARES, parts, strict=True):
+        chances += share / (part @ costs) * part
+    return chances / float(chances.sum())
+
+
+def _grid_around(scr: float, coarse: Array, played: Played, pilot: Pilot) -> Array:
+    """A payoff in whole amounts heaps the means on a few values. If the SCR is at one, the grid has a cliff there."""
+    cell = int(np.clip(np.searchsorted(coarse, scr), 2, len(coarse) - 2))
+    means = played.final_means()
+    values, counts = np.unique(means[(coarse[cell - 2] <= means) & (means <= coarse[cell + 1])], return_counts=True)
+    threshold = pilot.focus[1] if len(pilot.focus) > 1 else None
+    if counts.max(initial=0) > 1:
+        return make_grid(float(values[counts.argmax()]), pilot.spread, threshold, cliff=True)
+    return make_grid(scr, pilot.spread, threshold)

@@ -1,0 +1,128 @@
+"""The SCR by factor, component, entity and category, with stand-alone SCRs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from capmodel.capital.allocation import Figure
+from capmodel.capital.figures import Bounded
+from capmodel.commands.attribute import cautions
+from capmodel.commands.attribute.alone import MovingAlone
+from capmodel.commands.attribute.by_component import by_component, by_entity
+from capmodel.commands.attribute.by_factor import FactorSplit, split_by_factor
+from capmodel.commands.attribute.categories import Category
+from capmodel.commands.attribute.hierarchy import Ladder
+from capmodel.commands.attribute.parts import BASE, INTERACTIONS, NOT_DIVERSIFIED, TAX_RELIEF, UNEXPLAINED, Part, Split
+from capmodel.commands.attribute.percentiles import Percentiles
+from capmodel.commands.attribute.result import Allocation, Leading
+from capmodel.commands.attribute.valuer import Valuer
+from capmodel.files.store.parquet import from_rows, write_table
+
+_LEADING = 8
+
+
+def allocate(
+    out: Path,
+    split: Split,
+    valuer: Valuer,
+    categories: Sequence[Category],
+    entity_losses: Callable[[str], Bounded],
+    percentiles: Percentiles,
+) -> tuple[Allocation, list[str]]:
+    """The figures, and any warnings. Each category's and factor's distribution is added to `percentiles`."""
+    warnings: list[str] = []
+    if by_factor := split_by_factor(split, valuer):
+        factors, grouped = _factors_and_categories(by_factor, categories, percentiles)
+        by_factor.write_interactions(out)
+        warnings += by_factor.warnings()
+    else:
+        factors = [Part("factor", "(all factors)", valuer.basis, split.whole, split.whole, split.whole)]
+        grouped = []
+        warnings.append(
+            "the loss is not finite when one factor moves alone, so it is not split by factor. Check `risks.base`."
+        )
+    components = by_component(split, valuer)
+    warnings += cautions.likely_mistakes(factors + components, split)
+    warnings += cautions.surrogate_doubts(factors + grouped, split) if valuer.doubt else ()
+    if valuer.basis == "exact" and split.proxied and cautions.misplaced(split.window, valuer):
+        factors, components, grouped = (
+            [replace(row, basis="proxy") for row in rows] for rows in (factors, components, grouped)
+        )
+        warnings.append(cautions.MISPLACED)
+
+    rows = _completed("factor", factors, split) + _completed("component", components, split)
+    rows += _completed("entity", by_entity(split, entity_losses), split) if split.sheet.entities else []
+    rows += _completed("category", grouped, split) if grouped else []
+    write_table(out / "capital.parquet", from_rows([row.row(split.after_tax.value) for row in rows]))
+    ladder = Ladder(split, {(row.kind, row.name): row for row in rows}, factors[0].basis)
+    rungs = list(ladder.rungs(categories)) if grouped else []
+    if rungs:
+        write_table(out / "categories.parquet", from_rows([rung.to_row() for rung in rungs]))
+
+    listed = [row for row in rows if row.kind == "factor"]
+    named = [row for row in listed if not row.is_remainder]
+    others = [Leading.of(row) for row in listed if row.is_remainder and row.name != INTERACTIONS]
+    return Allocation(
+        factor_basis=factors[0].basis,
+        factor_diversification=_undiversified(factors) - split.window.scr,
+        factor_diversification_error=_diversification_error(factors, split),
+        component_basis=components[0].basis,
+        component_diversification=_undiversified(components) - split.window.scr,
+        component_diversification_error=_diversification_error(components, split),
+        leading_factors=_leading(listed, [row.contribution.value for row in listed]),
+        leading_shares=_leading(named, [row.shapley.value for row in named]) + others,
+        shapley_orders=by_factor.orders if by_factor else None,
+        surrogate_rmse=valuer.rmse,
+        categories=[rung for rung in rungs if rung.is_printed] or None,
+    ), warnings
+
+
+def _factors_and_categories(
+    by_factor: FactorSplit, categories: Sequence[Category], percentiles: Percentiles
+) -> tuple[list[Part], list[Part]]:
+    valuer = by_factor.valuer
+    alone = MovingAlone(by_factor.split, valuer, by_factor.base)
+
+    def part(kind: str, name: str, factors: Sequence[str]) -> Part:
+        percentiles.add_alone(kind, name, alone(factors).distribution, valuer.basis, fallible=valuer.fallible)
+        return by_factor.part(kind, name, factors, alone(factors))
+
+    grouped = [part("category", each.name, each.factors) for top in categories for each in top.walk()]
+    every = {name: part("factor", name, [name]) for name in by_factor.split.base}
+    factors = [every[name] for name in by_factor.base] + by_factor.remainders("factor")
+    return factors, grouped + by_factor.remainders("category") if grouped else []
+
+
+def _leading(rows: Sequence[Part], sizes: Sequence[float]) -> list[Leading]:
+    order = np.argsort(-np.nan_to_num(np.abs(sizes)), kind="stable")[:_LEADING]
+    return [Leading.of(rows[at]) for at in order]
+
+
+def _completed(kind: str, rows: list[Part], split: Split) -> list[Part]:
+    """With rows for whatever they leave of the SCR after tax. A category within another is not counted twice."""
+    top = [row for row in rows if kind != "category" or "/" not in row.name]
+    rest = split.window.scr - sum(row.contribution.value for row in top)
+    unshared = split.window.scr - sum(row.shapley.value for row in top)
+    more = []
+    if split.matters(rest) or split.matters(unshared):
+        more.append(Part(kind, UNEXPLAINED, rows[0].basis if rows else split.basis, Figure(rest), Figure(unshared)))
+    for name, figure in ((NOT_DIVERSIFIED, split.undiversified), (TAX_RELIEF, split.tax_relief)):
+        if figure.value:
+            more.append(Part(kind, name, split.basis, figure, figure))
+    return rows + more
+
+
+def _standalones(rows: list[Part]) -> list[Figure]:
+    alone = [row.standalone for row in rows if not row.is_remainder or len(rows) == 1]
+    return alone + [Figure.known(row.contribution.value, row.contribution.doubt) for row in rows if row.name == BASE]
+
+
+def _undiversified(rows: list[Part]) -> float:
+    return float(np.sum([figure.value for figure in _standalones(rows)]))
+
+
+def _diversification_error(rows: list[Part], split: Split) -> float:
+    """At most: the errors are added up, since how they are correlated is not known."""
+    return split.scr_error + sum(figure.error + figure.doubt for figure in _standalones(rows))

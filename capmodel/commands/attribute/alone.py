@@ -1,0 +1,95 @@
+"""Stand-alone losses over all the scenarios: those of a factor, or of a category, while the rest stay at the base."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from capmodel.arrays import Array, Columns, length, repeat, take
+from capmodel.capital.distribution import LEVELS
+from capmodel.capital.figures import Bounded
+from capmodel.capital.standalone import Curve, Tails, factor_curve
+from capmodel.commands.attribute.parts import Split, Standalone
+from capmodel.commands.attribute.valuer import Valuer
+from capmodel.streams import stream
+
+# Up to this many scenarios, a category is valued in every one. A proxy can be far slower than a built-in model.
+_ALL_IF_EXACT, _ALL_OTHERWISE = 262_144, 65_536
+_PILOT = 16_384
+
+
+@dataclass
+class MovingAlone:
+    split: Split
+    valuer: Valuer
+    base: Mapping[str, float]  # of the factors that the loss reads
+    _curves: dict[str, Curve] = field(default_factory=dict)
+    _found: dict[frozenset[str], Standalone] = field(default_factory=dict)
+
+    def __call__(self, factors: Sequence[str]) -> Standalone:
+        names = [name for name in factors if name in self.base]
+        if (key := frozenset(names)) not in self._found:
+            self._found[key] = self._one(names[0]) if len(names) == 1 else self._several(names)
+        return self._found[key]
+
+    def _one(self, name: str) -> Standalone:
+        measure, values = self.split.measure, self.split.scenarios.column(name)
+        ordered, levels = np.sort(values), (measure.level, *LEVELS)
+        curve = factor_curve(self.valuer.loss, name, ordered, self.base, levels, doubt=self.valuer.doubt)
+        self._curves[name] = curve
+        # Sorted values are far quicker to interpolate.
+        return Standalone.of(curve(ordered if measure.in_any_order else values), measure)
+
+    def _several(self, names: Sequence[str]) -> Standalone:
+        measure, table = self.split.measure, self.split.scenarios
+        if not names:
+            return Standalone.of(Bounded.exactly(np.zeros(table.count)), measure)
+        most = _ALL_IF_EXACT if self.valuer.basis == "exact" else _ALL_OTHERWISE
+        if table.count <= most or measure.weights is not None:
+            return Standalone.of(self._bounded(np.hstack([self._value(each) for each in table.blocks(names)])), measure)
+        return Standalone.of(self._screened(names), replace(measure, replicate=None), sampled=_PILOT)
+
+    def _screened(self, names: Sequence[str]) -> Bounded:
+        """In no order. Both tails are valued in full, and each other scenario takes the loss of a pilot one like it.
+
+        The guide to which is which is the sum of the factors' own losses. The worse it ranks the pilot's losses, the
+        more scenarios are valued.
+        """
+        for name in names:
+            self([name])
+
+        def guide(scenarios: Columns) -> Array:
+            return sum((self._curves[name].roughly(scenarios[name]) for name in names), np.zeros(length(scenarios)))
+
+        pilot = {name: self._pilot[name] for name in names}
+        pilot_guide, pilot_values = guide(pilot), self._value(pilot)
+        tails = Tails.of(pilot_guide, pilot_values[0], self.split.measure.level)
+        valued, passed = [], []
+        for block in self.split.scenarios.blocks(names):
+            guides = guide(block)
+            chosen = tails.hold(guides)
+            passed.append(guides[~chosen])
+            if chosen.any():
+                valued.append(self._value(take(block, chosen)))
+        standing_in = tails.stand_ins(pilot_guide, np.concatenate(passed))
+        return self._bounded(np.hstack([*valued, pilot_values[:, standing_in]]))
+
+    @cached_property
+    def _pilot(self) -> Columns:
+        rows = stream(self.split.seed, "category pilot").choice(self.split.scenarios.count, _PILOT, replace=False)
+        return self.split.scenarios.rows(np.sort(rows), list(self.base))
+
+    def _value(self, moved: Columns) -> Array:
+        """A row of losses, less the base scenario's; and a row of their doubts, if those are measured."""
+        at_base = repeat(self.base)
+        resting = {name: value for name, value in self.base.items() if name not in moved}
+        scenarios = repeat(resting, length(moved)) | dict(moved)
+        with np.errstate(invalid="ignore"):
+            loss = self.valuer.loss(scenarios) - self.valuer.loss(at_base)
+        doubt = self.valuer.doubt
+        return np.array([loss, doubt(scenarios) + doubt(at_base)] if doubt else [loss])
+
+    def _bounded(self, values: Array) -> Bounded:
+        loss = values[0]
+        return Bounded(loss, loss - values[1], loss + values[1]) if self.valuer.doubt else Bounded.exactly(loss)

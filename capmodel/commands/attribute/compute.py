@@ -1,0 +1,198 @@
+"""Finds the scenarios around the SCR, and writes each split."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from capmodel.arrays import Array
+from capmodel.capital.allocation import Figure, Window, neighbours
+from capmodel.capital.bounds import Proxy
+from capmodel.capital.distribution import describe
+from capmodel.capital.figures import Bounded
+from capmodel.commands.attribute.allocation import allocate
+from capmodel.commands.attribute.categories import UNCATEGORISED, Category, read_categories
+from capmodel.commands.attribute.error_shares import write_error_shares
+from capmodel.commands.attribute.parts import Split
+from capmodel.commands.attribute.percentiles import Percentiles
+from capmodel.commands.attribute.result import AttributeResult, ReverseStress
+from capmodel.commands.attribute.reverse_stress import Reverser, write_reverse_stress
+from capmodel.commands.attribute.settings import OWN_FUNDS, AttributeSettings, CategorySettings
+from capmodel.commands.attribute.valuer import Valuer, cheap_valuer, stored_loss
+from capmodel.commands.bound import BoundResult
+from capmodel.engine.context import Context
+from capmodel.engine.graph import BOUNDS, LOSSES, first_lacking
+from capmodel.errors import CapmodelError, InputError, some
+from capmodel.files.store.parquet import StoredTable, write_table
+from capmodel.proxies.base import ErrorParts, ProxySource
+from capmodel.report.results.book import BookFigures
+from capmodel.report.results.capital import read_losses
+
+log = logging.getLogger(__name__)
+
+_MOST_SMOOTHED, _FEWEST_SMOOTHED = 5_000, 10
+
+
+def compute(context: Context, out: Path) -> AttributeResult:
+    settings, capital, solvency = context.settings, context.capital(), context.solvency()
+    result = AttributeResult(
+        scr=solvency.scr_after_tax if solvency else capital.scr,
+        scr_before_tax=capital.scr if solvency else None,
+        reasons=capital.reasons_for("scr"),
+        losses_from=context.provider(LOSSES),
+        exact=capital.exact,
+    )
+    if solvency:
+        solvency.write_entities(out)
+    if source := settings.proxy_source:
+        prudence = BoundResult.from_summary(context.folder.summary(context.provider(BOUNDS))).prudence
+        parts_at = partial(_error_parts, source, context.proxy, context.stored_scenarios, prudence)
+        width, rest = write_error_shares(out, read_losses(context.losses(BOUNDS)), context.measure, parts_at)
+        result = replace(result, interval_width=width, unattributed_share=rest)
+    else:
+        write_table(out / "errors.parquet", {"proxy": [], "share": np.zeros(0), "width": np.zeros(0)})
+    # Only these have tables of their own, and a firm's other models are not even loaded.
+    base, model = context.factors.base, context.exact_model if settings.model_traits.programme else None
+    if model:
+        model.write_base_tables(out, base)
+        if figures := model.base_figures():
+            result = replace(result, book=BookFigures.from_summary(figures))
+    percentiles = _stored_percentiles(context)
+    if not np.isfinite(capital.scr):
+        write_table(out / "capital.parquet", {"kind": [], "name": [], "contribution": np.zeros(0)})
+        percentiles.write(out)
+        return replace(result, warnings=["the SCR is infinite, so it cannot be allocated."])
+
+    split, valuer, categories = _split(context), cheap_valuer(context, context.balance), categories_of(context)
+    window = split.window
+    _write_scenarios(out, base, window)
+    if model:
+        model.write_sensitivities(out, base, window)
+    allocation, warnings = allocate(out, split, valuer, categories, context.entity_losses, percentiles)
+    percentiles.write(out)
+    if categories and categories[-1].name == UNCATEGORISED:
+        warnings.append(f"no category holds {some(categories[-1].factors)}: see the row `{UNCATEGORISED}`.")
+    stresses, more = _reverse_stress(context, out, valuer)
+    return replace(
+        result,
+        biting_scenario=context.stored_scenarios.rows(window.rows[[window.biting]], ["scenario"])["scenario"][0],
+        window=len(window.rows),
+        allocation=allocation,
+        reverse_stress=stresses or None,
+        warnings=warnings + more,
+    )
+
+
+def check(context: Context) -> None:
+    """Raise what is wrong with this stage's settings before anything is run."""
+    settings = context.settings
+    if settings.section(CategorySettings) is not None:
+        if lacking := first_lacking(settings.needs_losses):
+            log.warning(f"{context.where('categories')}: is not used, because `attribute` needs {lacking}.")
+        else:
+            categories_of(context)
+    if (
+        OWN_FUNDS in (settings.section_or_default(AttributeSettings).reverse_stress or ())
+        and not context.balance.stated
+    ):
+        raise InputError(
+            f"{context.where('attribute', 'reverse_stress')}: own funds are not known. Give "
+            "`balance_sheet.own_funds`, or an amount."
+        )
+
+
+def categories_of(context: Context) -> list[Category]:
+    stated = context.settings.section_or_default(CategorySettings).model_extra or {}
+    return read_categories(stated, context.factors.base, context.where)
+
+
+def _stored_percentiles(context: Context) -> Percentiles:
+    percentiles, weights = Percentiles(), context.measure.weights
+    proxied = context.settings.proxy_source is not None
+    percentiles.add_stored("total", "loss", describe(read_losses(context.losses()), weights), proxied=proxied)
+    for entity in context.balance.entities:
+        found = describe(context.entity_losses(entity.name), weights)
+        percentiles.add_stored("entity", entity.name, found, proxied=proxied)
+    return percentiles
+
+
+def _split(context: Context) -> Split:
+    settings, capital, measure, solvency = context.settings, context.capital(), context.measure, context.solvency()
+    loss, weights = context.losses().column("loss"), measure.weights
+    usual = int(np.clip(capital.rank, _FEWEST_SMOOTHED, _MOST_SMOOTHED))
+    size = settings.section_or_default(AttributeSettings).window or usual
+    rows = neighbours(loss if weights is None else np.where(weights > 0, loss, np.nan), capital.scr, size)
+    apart = [entity for entity in solvency.entities if not entity.diversify] if solvency else []
+    added = Figure.within(sum(each.added for each in apart), sum(each.share * each.standard_error for each in apart))
+    window = Window(
+        capital.scr - added.value,
+        rows,
+        context.stored_scenarios.rows(rows, list(context.factors.base)),
+        loss[rows] - added.value,
+        None if weights is None else weights[rows],
+    )
+    return Split(
+        window=window,
+        scr_error=measure.sampling_error(Bounded.exactly(loss))[0] if apart else capital.standard_error,
+        undiversified=added,
+        before_tax=Figure.within(capital.scr, capital.standard_error),
+        sheet=context.balance,
+        measure=measure,
+        base=context.factors.base,
+        scenarios=context.stored_scenarios,
+        components=context.components,
+        seed=settings.seed,
+        proxied=settings.proxy_source is not None,
+        exact=capital.exact,
+        from_data=bool(settings.fitting.data),
+    )
+
+
+def _reverse_stress(context: Context, out: Path, valuer: Valuer) -> tuple[list[ReverseStress], list[str]]:
+    """The figures, and any warnings. Every entity's loss counts here, whether or not it diversifies."""
+    asked = context.settings.section_or_default(AttributeSettings).reverse_stress
+    solvency, sheet = context.solvency(), context.balance
+    own_funds = solvency.own_funds if solvency else np.nan
+    amounts, warnings = {}, []
+    for each in (OWN_FUNDS,) if asked is None else asked:
+        if isinstance(each, float):
+            amounts[f"{each:,.15g}"] = each
+        elif 0 < own_funds < np.inf:
+            amounts[OWN_FUNDS] = own_funds
+        elif asked:
+            warnings.append("there is no reverse stress of own funds: they are not known, or not above 0.")
+    if not amounts:
+        return [], warnings
+    if sheet.undiversified:
+        sheet = replace(sheet, entities=tuple(replace(entity, diversify=True) for entity in sheet.entities))
+        valuer = cheap_valuer(context, sheet)
+    loss, weights = stored_loss(context, sheet), context.measure.weights
+    reverser = Reverser(valuer, context.scenarios, context.stored_scenarios, loss, weights, context.settings.seed)
+    found = []
+    for target, amount in amounts.items():
+        try:
+            found.append(reverser(target, amount))
+        except CapmodelError as error:
+            warnings.append(f"there is no reverse stress for {target}: the model failed in a remote scenario: {error}")
+    write_reverse_stress(out, found)
+    return [each.stress for each in found], warnings + [text for each in found for text in each.warnings]
+
+
+def _error_parts(
+    source: ProxySource, proxy: Proxy, stored: StoredTable, prudence: float, rows: Array
+) -> ErrorParts | None:
+    parts = source.error_parts(proxy, stored.rows(rows, proxy.factors))
+    return parts and replace(parts, widths=prudence * parts.widths)
+
+
+def _write_scenarios(out: Path, base: Mapping[str, float], window: Window) -> None:
+    columns = {
+        "factor": list(base),
+        "base": list(base.values()),
+        "biting": [values[window.biting] for values in window.scenarios.values()],
+        "smoothed": [window.smoothing @ values for values in window.scenarios.values()],
+    }
+    write_table(out / "scenarios.parquet", columns)

@@ -1,0 +1,123 @@
+"""What is split, and the parts that it is split into."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from capmodel.arrays import Array
+from capmodel.capital.allocation import Figure, Smoothing, Window
+from capmodel.capital.balance.sheet import BalanceSheet
+from capmodel.capital.distribution import Distribution, describe
+from capmodel.capital.figures import Bounded, Measure
+from capmodel.capital.standalone import largest_size, standalone_scr
+from capmodel.files.store.parquet import StoredTable
+
+# Amounts below this share of the SCR are rounding, and get no row of their own.
+NEGLIGIBLE = 1e-10
+INTERACTIONS, BASE, UNEXPLAINED = "(interactions)", "(base)", "(unexplained)"
+NOT_DIVERSIFIED, TAX_RELIEF = "(not diversified)", "(tax relief)"
+
+
+@dataclass(frozen=True)
+class Split:
+    """The losses that are allocated, and what is known of them."""
+
+    window: Window  # of the entities that diversify, before tax
+    scr_error: float  # of the window's SCR
+    undiversified: Figure  # the other entities' SCRs
+    before_tax: Figure
+    sheet: BalanceSheet
+    measure: Measure
+    base: Mapping[str, float]
+    scenarios: StoredTable
+    components: StoredTable
+    seed: int
+    proxied: bool  # whether `components` holds a proxy's losses
+    exact: bool  # whether the SCR is
+    from_data: bool  # whether that proxy was fitted to a user's table
+
+    def smoothing(self, total: Array, usable: Array) -> Smoothing:
+        """Over those of the window's scenarios that are `usable`, whose parts add up to `total`."""
+        weights = None if self.window.weights is None else self.window.weights[usable]
+        return Smoothing(total[usable], self.window.scr, self.scr_error, weights)
+
+    def matters(self, amount: float) -> bool:
+        return abs(amount) > NEGLIGIBLE * abs(self.window.scr)
+
+    @property
+    def whole(self) -> Figure:
+        return Figure.within(self.window.scr, self.scr_error)
+
+    @property
+    def basis(self) -> str:
+        """The SCR's."""
+        return "exact" if self.exact else "proxy"
+
+    @property
+    def after_tax(self) -> Figure:
+        return self._through(self.sheet.tax.after)
+
+    @property
+    def tax_relief(self) -> Figure:
+        """Negative, as a part of the SCR."""
+        return self._through(lambda loss: 0.0 - self.sheet.tax.relief(loss))
+
+    def _through(self, function: Callable[[float], float]) -> Figure:
+        scr, error = self.before_tax.value, self.before_tax.error
+        if np.isfinite(error):
+            error = abs(float(function(scr + error) - function(scr - error))) / 2
+        return Figure.within(float(function(scr)), error)
+
+
+@dataclass(frozen=True)
+class Standalone:
+    """What is kept of a part's own losses over all the scenarios."""
+
+    scr: Figure
+    extreme: float  # the largest finite loss or gain
+    distribution: Distribution
+
+    @classmethod
+    def of(cls, losses: Bounded, measure: Measure, *, sampled: int | None = None) -> "Standalone":
+        if measure.in_any_order:
+            losses = losses.in_order()
+        distribution = describe(losses, measure.weights, sampled=sampled)
+        return cls(standalone_scr(losses, measure), largest_size(losses.loss), distribution)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A row of capital.parquet."""
+
+    kind: str
+    name: str
+    basis: str
+    contribution: Figure
+    shapley: Figure
+    standalone: Figure = field(default_factory=Figure)
+
+    @property
+    def is_remainder(self) -> bool:
+        return self.name.startswith("(")
+
+    def row(self, scr: float) -> dict[str, Any]:
+        return {
+            "kind": self.kind,
+            "name": self.name,
+            "contribution": self.contribution.value,
+            "standalone": self.standalone.value,
+            "basis": self.basis,
+            "share": self.contribution.value / scr if scr else np.nan,
+            "standard_error": self.contribution.error,
+            "shapley": self.shapley.value,
+            "shapley_error": self.shapley.error,
+            "standalone_error": self.standalone.error,
+            "contribution_lower": self.contribution.lower,
+            "contribution_upper": self.contribution.upper,
+            "shapley_lower": self.shapley.lower,
+            "shapley_upper": self.shapley.upper,
+            "standalone_lower": self.standalone.lower,
+            "standalone_upper": self.standalone.upper,
+        }

@@ -1,0 +1,91 @@
+"""The report's section on attribution."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from capmodel.arrays import Columns, take
+from capmodel.commands.attribute.board import board_panels
+from capmodel.commands.attribute.percentile_report import percentile_section
+from capmodel.commands.attribute.result import AttributeResult
+from capmodel.report import charts
+from capmodel.report.charts import Chart
+from capmodel.report.page import Section, Table
+from capmodel.report.precision import with_error
+from capmodel.report.reader import Reader
+
+
+def sections(reader: Reader, stage: str) -> Iterator[Section]:
+    result = reader.results.find(AttributeResult)
+    assert result is not None
+    capital = reader.read(stage, "capital")
+    yield from board_panels(reader, stage, capital)
+    tables = [_capital_table(capital, reader.amounts.size)] if len(capital["name"]) else []
+    ladder = ("name", "parent", "standalone", "standalone_error", "diversified", "diversified_error", "basis")
+    tables += reader.some_columns(
+        stage, "categories", "Capital by category. The rows with one parent add up to that parent's row", ladder
+    )
+    entities = ("entity", "scr", "scr_lower", "scr_upper", "own_funds", "solvency_ratio", "share", "ring_fenced")
+    tables += reader.some_columns(stage, "entities", "Entities, each whole and before tax", entities)
+    tables += reader.tables(stage, scenarios="The biting scenario, and the smoothed one")
+    drawn = [*_shares(reader, capital), *_error_charts(reader, stage)]
+    yield Section("Attribution", lines=list(result.summary_lines()), charts=drawn, tables=tables)
+
+    yield from percentile_section(reader, stage)
+
+    if lines := [line for each in result.reverse_stress or () for line in each.lines()]:
+        yield Section("Reverse stress", "The chance of each loss before tax, and its likeliest ways.", lines=lines)
+    adjustment = (
+        "scenario",
+        "matching_adjustment",
+        "assigned_assets",
+        "risk_free_liabilities",
+        "liabilities",
+        "benefit",
+    )
+    tables = reader.some_columns(stage, "matching_adjustment", "The matching adjustment, as a fraction", adjustment)
+    if "shortfall" in reader.run.tables(stage):
+        tables.append(Table.of("The base portfolio's shortfall test", reader.read(stage, "shortfall"), most=150))
+    if tables:
+        yield Section("The matching portfolio", lines=list(result.book.lines()) if result.book else (), tables=tables)
+
+
+def _shares(reader: Reader, capital: Columns) -> Iterator[Chart]:
+    for kind in ("factor", "component"):
+        rows = take(capital, capital["kind"] == kind)
+        if len(rows["name"]) > (kind == "component"):
+            series = {"share": rows.get("shapley", rows["contribution"]), "stand-alone": rows["standalone"]}
+            title = f"SCR by {kind}, on {rows['basis'][0]} losses"
+            yield charts.bars(title, reader.money("Capital"), rows["name"].tolist(), series).read_as(
+                f"The upper bars add up to the SCR. The lower ones are what each {kind} would need by itself."
+            )
+
+
+def _error_charts(reader: Reader, stage: str) -> Iterator[Chart]:
+    for key in ("asset", "year"):
+        if f"errors_by_{key}" in reader.run.tables(stage):
+            grouped = reader.read(stage, f"errors_by_{key}")
+            yield charts.bars(
+                f"Proxy error by {key}",
+                "Share of the interval's width (%)",
+                grouped[key].tolist(),
+                {"share": 100 * grouped["share"]},
+            ).read_as(
+                "The longest bars show whose data proxies cause the interval, and so where more points would pay."
+            )
+
+
+def _capital_table(capital: Columns, size: float) -> Table:
+    """Each figure to the digits that its error supports. The oldest run folders have no errors."""
+    columns = {"kind": capital["kind"], "name": capital["name"]}
+    errors = {"shapley": "shapley_error", "contribution": "standard_error", "standalone": "standalone_error"}
+    for name in (name for name in errors if name in capital):
+        error = capital.get(errors[name], np.full(len(capital[name]), np.nan))
+        if f"{name}_upper" in capital:
+            error = np.where(capital["basis"] == "surrogate", capital[f"{name}_upper"] - capital[name], error)
+        pairs = zip(capital[name].tolist(), error.tolist(), strict=True)
+        columns[name] = np.array(["" if np.isnan(value) else with_error(value, off, size) for value, off in pairs])
+    caption = "Each kind adds up to the SCR. ± is a standard error of sampling, or on a surrogate a 95% interval"
+    table = Table.of(caption, columns | {"basis": capital["basis"]})
+    return replace(table, numeric=[name in errors for name in (*columns, "basis")])

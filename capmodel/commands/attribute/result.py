@@ -1,0 +1,220 @@
+"""What `attribute` yields."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from capmodel.capital.allocation import Figure
+from capmodel.commands.attribute.parts import Part
+from capmodel.commands.attribute.settings import OWN_FUNDS
+from capmodel.report.precision import supported, with_error
+from capmodel.report.results.base import Result
+from capmodel.report.results.book import BookFigures
+from capmodel.report.results.records import Record, flattened
+from capmodel.report.wording import Line, number
+
+_ERRORS = {
+    "exact": "± a standard error",
+    "proxy": "± a standard error of sampling; the proxy's own error is not measured",
+    "surrogate": "with 95% intervals",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Leading(Record):
+    """A factor's part. All but its contribution is missing from the oldest summaries."""
+
+    name: str
+    contribution: float
+    standard_error: float = math.nan
+    shapley: float = math.nan
+    shapley_error: float = math.nan
+    shapley_lower: float = math.nan
+    shapley_upper: float = math.nan
+
+    @classmethod
+    def of(cls, part: Part) -> "Leading":
+        return cls(
+            name=part.name,
+            contribution=part.contribution.value,
+            standard_error=part.contribution.error,
+            shapley=part.shapley.value,
+            shapley_error=part.shapley.error,
+            shapley_lower=part.shapley.lower,
+            shapley_upper=part.shapley.upper,
+        )
+
+    def share(self, basis: str) -> str:
+        """Its Shapley share, and its contribution where that reads otherwise."""
+        if basis == "surrogate":
+            return _with_interval(self.shapley, self.shapley_lower, self.shapley_upper)
+        share, alone = with_error(self.shapley, self.shapley_error), with_error(self.contribution, self.standard_error)
+        return share if share == alone else f"{share} ({alone} without interactions)"
+
+
+def _with_interval(value: float, lower: float, upper: float) -> str:
+    error = (upper - lower) / 4
+    if not (math.isfinite(value) and math.isfinite(error)):
+        return with_error(value, error)
+    return f"{supported(value, error)} ({supported(lower, error)} to {supported(upper, error)})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rung(Record):
+    """A row of categories.parquet. Both its figures are the sums of those of the rows whose parent it is."""
+
+    kind: str  # factor, category, diversification, adjustment or total
+    name: str
+    parent: str | None = None
+    standalone: float
+    diversified: float  # the Shapley share
+    standalone_error: float
+    diversified_error: float
+    standalone_lower: float
+    standalone_upper: float
+    diversified_lower: float
+    diversified_upper: float
+    basis: str
+
+    @classmethod
+    def of(cls, kind: str, name: str, parent: str | None, alone: Figure, share: Figure, basis: str) -> "Rung":
+        return cls(
+            kind=kind,
+            name=name,
+            parent=parent,
+            standalone=alone.value,
+            diversified=share.value,
+            standalone_error=alone.error,
+            diversified_error=share.error,
+            standalone_lower=alone.lower,
+            standalone_upper=alone.upper,
+            diversified_lower=share.lower,
+            diversified_upper=share.upper,
+            basis=basis,
+        )
+
+    @property
+    def is_printed(self) -> bool:
+        """Factors, and the diversification within a category, are left to the table."""
+        within = self.kind == "diversification" and not str(self.parent).startswith("(SCR")
+        return self.kind != "factor" and not within and (self.kind != "adjustment" or self.standalone != 0)
+
+    def line(self) -> Line:
+        alone = with_error(self.standalone, self.standalone_error)
+        share = with_error(self.diversified, self.diversified_error)
+        if self.basis == "surrogate":
+            alone = _with_interval(self.standalone, self.standalone_lower, self.standalone_upper)
+            share = _with_interval(self.diversified, self.diversified_lower, self.diversified_upper)
+        return f"  {self.name}", f"{alone} alone, {share} diversified" if self.kind == "category" else alone
+
+
+@dataclass(frozen=True, kw_only=True)
+class Way(Record):
+    """A row of reverse_stress.parquet: one way of losing an amount, and its likeliest scenario."""
+
+    target: str
+    amount: float
+    way: int  # 1 is the likeliest
+    probability: float  # of losing the amount or more in this way
+    standard_error: float
+    probability_lower: float
+    probability_upper: float
+    distance: float  # of the scenario from the centre, in standard deviations
+    loss: float
+    drivers: str
+    basis: str
+    extrapolated: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReverseStress(Record):
+    """The chance is of all ways together, and is NaN if none was found or one was refused."""
+
+    target: str  # `own_funds`, or the amount as text
+    amount: float
+    share_of_scenarios: float  # of the run's own, that lose it
+    basis: str
+    probability: float = math.nan
+    standard_error: float = math.nan
+    probability_lower: float = math.nan
+    probability_upper: float = math.nan
+    ways: Sequence[Way] = ()
+
+    def lines(self) -> Iterator[Line]:
+        amount = number(self.amount) if abs(self.amount) >= 1e6 else self.target
+        label = f"Losing all own funds ({number(self.amount)})" if self.target == OWN_FUNDS else f"Losing {amount}"
+        if math.isnan(self.probability_upper):
+            yield label, f"no such scenario was found, on {self.basis} losses"
+        else:
+            proviso = ", whose own error is not in the range" if self.basis == "proxy" else ""
+            yield label, f"{_chance(self)}, on {self.basis} losses{proviso}"
+        for way in self.ways:
+            yield f"  way {way.way}", f"{_chance(way)}: {way.drivers}" + " (extrapolated)" * way.extrapolated
+
+
+def _chance(found: Way | ReverseStress) -> str:
+    def odds(chance: float) -> str:
+        rounded = float(f"{1 / chance:.2g}")
+        return f"{rounded:,g}" if rounded < 1e6 else number(rounded, 2)
+
+    if not found.probability > 0:
+        return f"a chance of at most 1 in {odds(found.probability_upper)}"
+    rarest = odds(found.probability_lower) if found.probability_lower > 0 else "no limit"
+    return f"1 in {odds(found.probability)} ({odds(found.probability_upper)} to {rarest})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Allocation(Record):
+    factor_basis: str
+    factor_diversification: float
+    factor_diversification_error: float = math.nan  # at most
+    component_basis: str
+    component_diversification: float
+    component_diversification_error: float = math.nan
+    leading_factors: Sequence[Leading]  # by contribution
+    leading_shares: Sequence[Leading] = ()  # by Shapley share
+    shapley_orders: int | None = None  # sampled for each scenario; None if the shares are exact
+    surrogate_rmse: float | None = None
+    categories: Sequence[Rung] | None = None
+
+    def share_lines(self) -> Iterator[Line]:
+        if self.leading_shares:
+            yield "Shapley shares", f"on {self.factor_basis} losses, {_ERRORS[self.factor_basis]}"
+            yield from ((f"  {row.name}", row.share(self.factor_basis)) for row in self.leading_shares)
+        else:
+            yield "Contributions", f"on {self.factor_basis} losses"
+            for row in self.leading_factors:
+                yield f"  {row.name}", with_error(row.contribution, row.standard_error)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AttributeResult(Result):
+    scr: float  # after tax
+    scr_before_tax: float | None = None  # with a balance sheet
+    losses_from: str
+    exact: bool
+    interval_width: float | None = None
+    unattributed_share: float | None = None
+    biting_scenario: int | str | None = None
+    window: int | None = None
+    allocation: Allocation | None = flattened(default=None)
+    reverse_stress: Sequence[ReverseStress] | None = None
+    book: BookFigures | None = flattened(default=None)
+
+    def lines(self) -> Iterator[Line]:
+        if split := self.allocation:
+            yield from split.share_lines()
+            yield from self.summary_lines()
+            if split.categories:
+                yield "Categories", "each after those within it"
+                yield from (rung.line() for rung in split.categories)
+        for stress in self.reverse_stress or ():
+            yield from stress.lines()
+        if self.book:
+            yield from self.book.lines()
+
+    def summary_lines(self) -> Iterator[Line]:
+        if split := self.allocation:
+            benefit = with_error(split.factor_diversification, split.factor_diversification_error)
+            yield "Diversification", f"{benefit} between factors"
+            yield "Biting scenario", str(self.biting_scenario)

@@ -1,0 +1,190 @@
+"""For each amount to lose: the likeliest scenario of each way of losing it, and that way's chance."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import special
+
+from capmodel.arrays import Array, Columns, repeat, slices
+from capmodel.capital.reverse import REACH, Chances, Region, chances, design_points, memberships
+from capmodel.commands.attribute.result import ReverseStress, Way
+from capmodel.commands.attribute.valuer import Valuer
+from capmodel.files.store.parquet import StoredTable, from_rows, write_table
+from capmodel.report.wording import number
+from capmodel.risks.normal_space import NormalScores
+from capmodel.risks.scenarios import Scenarios
+from capmodel.streams import stream
+
+# A way with less than this share of the whole chance is not listed.
+_LEAST_SHARE = 1e-3
+_DRIVERS, _LEAST_EFFECT = 3, 0.05
+_SAMPLE = 32_768
+
+
+@dataclass(frozen=True)
+class Found:
+    stress: ReverseStress
+    scenarios: list[dict[str, object]]  # rows of reverse_scenarios.parquet
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Reverser:
+    valuer: Valuer
+    scenarios: Scenarios
+    stored: StoredTable
+    loss: Array  # in the run's own scenarios
+    weights: Array | None
+    seed: int
+
+    def __call__(self, target: str, amount: float) -> Found:
+        rng, doubt = stream(self.seed, "reverse stress", repr(amount)), self.valuer.doubt
+        scores = (
+            None if self.scenarios.sampler else NormalScores.of(self.scenarios.sample(_SAMPLE, "reverse", repeats=True))
+        )
+        space = self.scenarios.sampler.risks if self.scenarios.sampler else scores
+        assert space is not None
+
+        def at(points: Array) -> Columns:
+            return space.from_normals(np.clip(points, -REACH, REACH))
+
+        region = Region(lambda points: self.valuer.loss(at(points)), amount, space.dimension)
+        in_run = float(np.average(self.loss >= amount, weights=self.weights))
+        points = design_points(region, rng)
+        if not points:
+            stress = ReverseStress(target=target, amount=amount, share_of_scenarios=in_run, basis=self.valuer.basis)
+            missed = f"the search found no scenario that loses {number(amount)}, though some of the run's do."
+            return Found(stress, [], [missed] if in_run else [])
+        if scores:
+            chance = self._counted(scores, points, amount)
+        else:
+            chance = chances(region, points, rng, (lambda each: doubt(at(each))) if doubt else None)
+        return self._described(target, amount, in_run, np.transpose(points), at(np.transpose(points)), chance)
+
+    def _counted(self, scores: NormalScores, points: Sequence[Array], amount: float) -> Chances:
+        """Imported scenarios are the only word on likelihood. The interval is Clopper and Pearson's."""
+        share = (
+            np.full(len(self.loss), 1 / len(self.loss)) if self.weights is None else self.weights / self.weights.sum()
+        )
+        rows = np.flatnonzero(self.loss >= amount)
+        value, squares = np.zeros((2, len(points) + 1))
+        for part in slices(len(rows), _SAMPLE):
+            members = memberships(points, scores.to_normals(self.stored.rows(rows[part], list(self.scenarios.base))))
+            value += members @ share[rows[part]]
+            squares += members @ share[rows[part]] ** 2
+        value = np.minimum(value, 1.0)
+        variance = squares * (1 - value) ** 2 + (share @ share - squares) * value**2
+        effective = np.full(len(value), 1 / (share @ share))
+        np.divide(value * (1 - value), variance, out=effective, where=(variance > 1e-300) & (value < 1))
+        hits, misses = effective * value, effective * (1 - value)
+        lower = np.where(hits > 0, special.betaincinv(hits, misses + 1, 0.025), 0.0)
+        upper = np.where(misses > 0, special.betaincinv(hits + 1, misses, 0.975), 1.0)
+        return Chances(value, np.sqrt(np.maximum(variance, 0.0)), lower, upper)
+
+    def _described(
+        self, target: str, amount: float, in_run: float, points: Array, scenarios: Columns, chance: Chances
+    ) -> Found:
+        valuer, base = self.valuer, self.scenarios.base
+        loss = valuer.loss(scenarios)
+        spreads = {
+            name: float(values.std()) for name, values in self.scenarios.sample(256, "reverse").items() if name in base
+        }
+        outside = valuer.outside(scenarios) if valuer.outside else np.zeros(len(loss), dtype=bool)
+        order = np.argsort(-chance.value[:-1], kind="stable")
+        listed = [at for at in order if chance.value[at] >= _LEAST_SHARE * chance.value[-1]]
+        warnings = list(self._doubts(amount, outside[listed], chance, in_run))
+        refused = valuer.fallible & outside
+        ways: list[Way] = []
+        rows: list[dict[str, object]] = []
+        for place, at in enumerate((each for each in listed if not refused[each]), 1):
+            values = {name: float(scenarios[name][at]) for name in base}
+            effects = self._effects(values, base, float(loss[at]))
+            ways.append(
+                Way(
+                    target=target,
+                    amount=amount,
+                    way=place,
+                    probability=float(chance.value[at]),
+                    standard_error=float(chance.error[at]),
+                    probability_lower=float(chance.lower[at]),
+                    probability_upper=float(chance.upper[at]),
+                    distance=float(np.linalg.norm(points[:, at])),
+                    loss=float(loss[at]),
+                    drivers=_drivers(values, effects, _telling(scenarios, spreads, at)),
+                    basis=valuer.basis,
+                    extrapolated=bool(outside[at]),
+                )
+            )
+            rows += [
+                {
+                    "target": target,
+                    "way": place,
+                    "factor": name,
+                    "base": base[name],
+                    "value": value,
+                    "effect": effects[name],
+                }
+                for name, value in values.items()
+            ]
+        known = not refused[listed].any()
+        stress = ReverseStress(
+            target=target,
+            amount=amount,
+            share_of_scenarios=in_run,
+            basis=valuer.basis,
+            probability=float(chance.value[-1]) if known else np.nan,
+            standard_error=float(chance.error[-1]) if known else np.nan,
+            probability_lower=float(chance.lower[-1]),
+            probability_upper=float(chance.upper[-1]),
+            ways=ways,
+        )
+        return Found(stress, rows, warnings)
+
+    def _doubts(self, amount: float, outside: Array, chance: Chances, in_run: float) -> Iterator[str]:
+        if outside.any():
+            fate = "left out" if self.valuer.fallible else "an extrapolation, with no measured error"
+            yield (
+                f"{outside.sum()} way(s) of losing {number(amount)} lie beyond what the {self.valuer.basis} was fitted "
+                f"to, and each is {fate}."
+            )
+        squares = (
+            1 / len(self.loss) if self.weights is None else (self.weights @ self.weights) / self.weights.sum() ** 2
+        )
+        margin = 4 * np.sqrt(max(in_run, chance.value[-1]) * squares) + 4 * squares + 2 * chance.error[-1]
+        if not chance.lower[-1] - margin <= in_run <= chance.upper[-1] + margin:
+            yield (
+                f"the chance of losing {number(amount)} comes to {chance.value[-1]:.2g}, but {in_run:.2g} of the run's "
+                "scenarios lose it. A way may be missing, or the proxy may be off there."
+            )
+
+    def _effects(self, values: Mapping[str, float], base: Mapping[str, float], loss: float) -> dict[str, float]:
+        """By how much the loss would fall with each factor put back at its base."""
+        restored = repeat(values, len(base))
+        for at, name in enumerate(base):
+            restored[name][at] = base[name]
+        with np.errstate(invalid="ignore"):
+            return dict(zip(base, (loss - self.valuer.loss(restored)).tolist(), strict=True))
+
+
+def _drivers(values: Mapping[str, float], effects: Mapping[str, float], telling: str | None) -> str:
+    """The factors that matter most; and the `telling` one, which sets this way apart."""
+    sizes = dict(zip(effects, np.nan_to_num(list(effects.values())).tolist(), strict=True))
+    leading = sorted(sizes, key=lambda name: -sizes[name])
+    kept = [name for name in leading if sizes[name] > _LEAST_EFFECT * max(sizes[leading[0]], 0.0)][:_DRIVERS]
+    kept += [telling] if telling and telling not in kept else []
+    return ", ".join(f"{name} = {number(values[name], 3)}" for name in kept) or "no one factor"
+
+
+def _telling(scenarios: Columns, spreads: Mapping[str, float], at: int) -> str | None:
+    """The factor in which this way's scenario differs most from the one that is most like it."""
+    gaps = np.array([np.abs(scenarios[name] - scenarios[name][at]) / (spreads[name] or 1.0) for name in spreads])
+    others = np.delete(gaps, at, axis=1)
+    return list(spreads)[int(others[:, others.sum(axis=0).argmin()].argmax())] if others.size else None
+
+
+def write_reverse_stress(out: Path, found: Sequence[Found]) -> None:
+    if ways := [way.to_row() for each in found for way in each.stress.ways]:
+        write_table(out / "reverse_stress.parquet", from_rows(ways))
+        write_table(out / "reverse_scenarios.parquet", from_rows([row for each in found for row in each.scenarios]))

@@ -1,0 +1,25 @@
+"""`change`: from an earlier config to this one, in steps that the firm names."""
+
+from capmodel.commands.change.compute import compute, plan_journey
+from capmodel.commands.change.report import sections
+from capmodel.commands.change.result import ChangeResult
+from capmodel.commands.change.settings import ChangeSettings
+from capmodel.engine.graph import Step, first_lacking
+from capmodel.engine.settings import Settings
+from capmodel.engine.stage import Key, Stage
+
+
+def step(settings: Settings) -> Step:
+    lacks = first_lacking((settings.section(ChangeSettings), "a `change` section"))
+    return Step(lacks=lacks, uses=tuple(name for name, value in settings if value is not None), in_run=False)
+
+
+STAGE = Stage(
+    step=step,
+    compute=compute,
+    read=ChangeResult.from_summary,
+    keys=(Key("change", ChangeSettings, "The analysis of change."),),
+    check=plan_journey,
+    sections=sections,
+    delegates=True,
+)

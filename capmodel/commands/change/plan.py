@@ -1,0 +1,117 @@
+"""How each step's config is run: which proxy it starts from, and its share of the heavy runs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from capmodel.commands.change.documents import Contents, value_at, with_value
+from capmodel.commands.change.settings import OPENING
+from capmodel.commands.change.steps import Stop
+from capmodel.engine.overview import Overview
+from capmodel.engine.settings import Config
+from capmodel.errors import located
+from capmodel.proxies.file_format import proxy_stage
+from capmodel.proxies.regression.result import RegressionResult
+
+# Shares of `spend.runs`: for a learning proxy with nothing to start from, after a change of model, and otherwise.
+_AFRESH, _NEW_MODEL, _SAME_MODEL = 3.0, 1.0, 0.8
+
+
+@dataclass(frozen=True)
+class Leg:
+    stop: Stop
+    folder: Path
+    weight: float
+
+
+@dataclass(frozen=True)
+class Planner:
+    new: Config
+    out: Path
+    validate: Callable[[Contents], Config]
+
+    @property
+    def together(self) -> bool:
+        """By hand, no step waits for another, so that all their requests go out in one trip."""
+        return self.new.settings.model_traits.handed_off
+
+    def legs(self, stops: Sequence[Stop], opened: bool) -> list[Leg]:
+        """With `opened`, the first is not run."""
+        legs = []
+        for at, stop in enumerate(stops):
+            weight = (
+                _NEW_MODEL
+                if any(key.partition(".")[0] in ("model", "valuation_date") for key in stop.keys)
+                else _SAME_MODEL
+            )
+            if not self.new.settings.fitting.settles or (self.together and not opened):
+                weight = _NEW_MODEL
+            elif at == 0:
+                weight = _AFRESH
+            legs.append(Leg(stop, self.out / "steps" / f"{at:02}", weight * (at > 0 or not opened)))
+        return legs
+
+    def config(self, leg: Leg, start: Overview | None, runs: int | None) -> Config:
+        """`start` is the run whose proxy it starts from, if one is ready."""
+        written, settings = self.new.document.contents, self.new.settings
+        contents = leg.stop.contents | {"name": self.new.name, "ledger": str(settings.ledger or self.out / "ledger")}
+        if settings.spend:
+            contents["spend"] = {"runs": runs, "trips": settings.spend.trips}
+        if settings.fitting.settles and not settings.roll_forward:
+            contents = self._learning(contents, start)
+        elif settings.roll_forward and leg.stop.name != OPENING:
+            contents = self._rolled(contents, last=leg.stop.contents.get("roll_forward") is written["roll_forward"])
+        elif start is not None:
+            contents = self._on_same_points(contents, leg, start)
+        if not settings.fitting.settles and leg.stop.name != OPENING:
+            # A proxy may meet a model that it was not made for.
+            contents = with_value(contents, "target_exact.on_violation", "widen")
+        if self.together and value_at(contents, "model.requests"):
+            for key in ("requests", "results"):
+                contents = with_value(contents, f"model.{key}", value_at(written, f"model.{key}"))
+            contents = with_value(contents, "model.label", leg.stop.name)
+        if categories := _among(written.get("categories"), value_at(contents, "risks.factors")):
+            contents |= {"categories": categories, "attribute": {"reverse_stress": []}}
+        with located(f"{self.new.document.where('change', 'steps')}: at the step '{leg.stop.name}'"):
+            return self.validate(contents)
+
+    def _learning(self, contents: Contents, start: Overview | None) -> Contents:
+        own, proxy = contents.get("proxy") or {}, self.new.document.contents["proxy"]
+        prior = own.get("prior") if own.get("method") == proxy["method"] else None
+        if start is not None and proxy_stage(start.run):
+            prior = str(start.run.path)
+        kept = {name: each for name, each in contents.items() if name not in ("roll_forward", "bound", "target_exact")}
+        return kept | {"proxy": proxy | {"prior": prior}}
+
+    def _rolled(self, contents: Contents, *, last: bool) -> Contents:
+        """The earlier proxy, with the moves and volumes of the steps so far. A table of results tests only the last."""
+        stated = self.new.document.contents["roll_forward"]
+        test = stated.get("back_test") or {}
+        back_test = test if last else with_value(test, "data", None)
+        return contents | {
+            "roll_forward": (contents.get("roll_forward") or {}) | {"run": stated["run"], "back_test": back_test}
+        }
+
+    def _on_same_points(self, contents: Contents, leg: Leg, start: Overview) -> Contents:
+        """If only the risks moved, a regression keeps its domain, and so the points that were paid for."""
+        fitted = start.results.find(RegressionResult)
+        factors = value_at(contents, "risks.factors") or {}
+        only_risks = all(
+            key.partition(".")[0] not in ("model", "valuation_date", "proxy", "seed") for key in leg.stop.keys
+        )
+        if not (fitted and fitted.heavy_runs and only_risks and set(fitted.domain) == set(factors)):
+            return contents
+        return with_value(
+            contents, "proxy.domain", {name: [repr(end) for end in ends] for name, ends in fitted.domain.items()}
+        )
+
+
+def _among(categories: Any, factors: Mapping[str, Any] | None) -> Any:
+    """The new config's categories, less the factors that a step does not have yet."""
+    if isinstance(categories, dict):
+        kept = {name: _among(each, factors) for name, each in categories.items()}
+        return {name: each for name, each in kept.items() if each}
+    if factors is None or categories is None:
+        return categories
+    return [name for name in (categories if isinstance(categories, list) else [categories]) if name in factors]

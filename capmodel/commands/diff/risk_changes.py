@@ -1,0 +1,122 @@
+"""How one run's risks differ from another's, and the risks that lie between them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from capmodel.arrays import Array
+from capmodel.errors import InputError
+from capmodel.risks.copulas.correlation import EIGENVALUE_TOLERANCE, nearest_correlation, smallest_eigenvalue
+from capmodel.risks.copulas.families import Copula
+from capmodel.risks.joint import Risks
+
+
+@dataclass(frozen=True)
+class RiskChange:
+    """`was` has any renamed factor under its new name."""
+
+    was: Risks
+    now: Risks
+    renamed: Mapping[str, str]  # old name to new
+
+    @classmethod
+    def between(cls, was: Risks, now: Risks) -> Self:
+        """A factor is renamed if one that is new has its distribution, and its place in the list or its dependence."""
+        pairs = zip(was.marginals.items(), now.marginals.items(), strict=False)
+        renamed = {
+            old: new
+            for (old, before), (new, after) in pairs
+            if old not in now.marginals and new not in was.marginals and before == after
+        }
+        shared = [name for name in was.marginals if name in now.marginals]
+        for old, new in product(was.marginals, now.marginals):
+            free = old not in (*shared, *renamed) and new not in (*shared, *renamed.values())
+            if free and was.marginals[old] == now.marginals[new] and _tied_alike(was, old, now, new, shared):
+                renamed[old] = new
+        return cls(
+            Risks({renamed.get(name, name): each for name, each in was.marginals.items()}, was.copula), now, renamed
+        )
+
+    @property
+    def shared(self) -> list[str]:
+        return [name for name in self.was.marginals if name in self.now.marginals]
+
+    @property
+    def added(self) -> list[str]:
+        return [name for name in self.now.marginals if name not in self.was.marginals]
+
+    @property
+    def removed(self) -> list[str]:
+        return [name for name in self.was.marginals if name not in self.now.marginals]
+
+    @property
+    def added_or_removed(self) -> bool:
+        return bool(self.added or self.removed)
+
+    @property
+    def reordered(self) -> bool:
+        return self.shared != [name for name in self.now.marginals if name in self.was.marginals]
+
+    @property
+    def recalibrated(self) -> bool:
+        return any(self.was.marginals[name] != self.now.marginals[name] for name in self.shared)
+
+    @property
+    def dependence_changed(self) -> bool:
+        """Among the factors that both have."""
+        before, after = (_among(each, self.shared) for each in (self.was, self.now))
+        return before != after
+
+    def with_new_marginals(self) -> Risks:
+        return Risks(
+            {name: self.now.marginals.get(name, each) for name, each in self.was.marginals.items()}, self.was.copula
+        )
+
+    def in_new_order(self, risks: Risks) -> Risks:
+        names = list(self.now.marginals)
+        return (
+            risks if risks.copula.vine else Risks({name: risks.marginals[name] for name in names}, _among(risks, names))
+        )
+
+    def with_new_dependence(self) -> Risks:
+        """Of the old factors. One that was removed keeps its old correlations."""
+        risks, names = self.with_new_marginals(), list(self.was.marginals)
+        copula = _among(self.now, self.shared)
+        if copula.vine or copula.dofs or copula.reflected:
+            raise InputError(
+                "--explain cannot tell a change of this copula from a change of factors. Change one at a time."
+            )
+        if copula.theta is not None:
+            return Risks(risks.marginals, copula)
+        matrix, at = _matrix(self.was), [names.index(name) for name in self.shared]
+        matrix[np.ix_(at, at)] = np.array(copula.correlation) if copula.correlation else np.eye(len(at))
+        if smallest_eigenvalue(matrix) < -EIGENVALUE_TOLERANCE:
+            matrix = nearest_correlation(matrix)
+        return Risks(risks.marginals, replace(copula, correlation=tuple(map(tuple, matrix.tolist()))))
+
+
+def _tied_alike(was: Risks, old: str, now: Risks, new: str, shared: Sequence[str]) -> bool:
+    """Whether the two factors depend alike on those that both runs have. A vine is tied to its factors' places."""
+    return not was.copula.vine and _among(was, [*shared, old]) == _among(now, [*shared, new])
+
+
+def _matrix(risks: Risks) -> Array:
+    stated = risks.copula.correlation
+    return np.array(stated) if stated else np.eye(len(risks.marginals))
+
+
+def _among(risks: Risks, names: Sequence[str]) -> Copula:
+    """The copula of these factors alone, in this order, with independence always written in one way."""
+    copula, at = risks.copula, [list(risks.marginals).index(name) for name in names]
+    matrix = _matrix(risks)[np.ix_(at, at)]
+    uncorrelated = np.array_equal(matrix, np.eye(len(at)))
+    return replace(
+        copula,
+        kind="independent" if uncorrelated and copula.kind == "gaussian" else copula.kind,
+        correlation=None if uncorrelated else tuple(map(tuple, matrix.tolist())),
+        dofs=tuple(copula.dofs[each] for each in at) if copula.dofs else (),
+        reflected=tuple(place for place, each in enumerate(at) if each in copula.reflected),
+    )

@@ -1,0 +1,63 @@
+"""The old run's loss function, with bounds, from whatever its folder holds. It takes no heavy run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from capmodel.arrays import Array, Columns, concatenate, take
+from capmodel.capital.bounds import Proxy
+from capmodel.capital.figures import Bounded
+from capmodel.commands.bound import BoundResult
+from capmodel.engine.overview import Overview
+from capmodel.models.registry import model_named
+from capmodel.proxies.saved import load_proxy
+from capmodel.proxies.surrogate import check_surrogate
+from capmodel.report.results.proxy import ProxyResult
+
+# A learnt proxy's bounds are slow, and are found only for this share of the scenarios, the worst.
+_BOUNDED_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class StandIn:
+    losses: Callable[[Columns], Bounded]
+    basis: str
+
+
+def stand_in(earlier: Overview, factors: Sequence[str], same_model: Overview | None) -> StandIn:
+    """`same_model` is a later run whose losses are those of the same function, and so say more of it."""
+    run, model = earlier.run, earlier.run.index["config"]["model"]
+    if model and (function := model_named(model["type"]).loss_from_record(model)):
+        return StandIn(lambda scenarios: Bounded.exactly(function(scenarios)), f"the old {model['type']}")
+    if (fitted := earlier.results.find(ProxyResult)) is not None:
+        bound = earlier.results.find(BoundResult)
+        estimate = partial(_bounded, load_proxy(run), bound.prudence if bound else 1.0)
+        losses = partial(_worst_bounded, load_proxy(run), estimate) if fitted.settled else estimate
+        return StandIn(losses, "the old proxy")
+    runs = [earlier, *([same_model] if same_model and not same_model.results.find(ProxyResult) else [])]
+    known = [each.run.table(str(each.source), "losses").column("loss") for each in runs]
+    tables = [each.run.table("simulate", "scenarios") for each in runs]
+
+    def scenarios_at(rows: Array) -> Columns:
+        """The rows are in order, and number the later run's after the earlier's."""
+        parts = [rows[rows < len(known[0])], rows[rows >= len(known[0])] - len(known[0])]
+        return concatenate([table.rows(part, factors) for table, part in zip(tables, parts, strict=False)])
+
+    surrogate = check_surrogate(scenarios_at, np.concatenate(known))
+    whose = "both runs'" if len(runs) > 1 else "the old"
+    return StandIn(partial(_bounded, surrogate, 1.0), f"a surrogate fitted to {whose} losses")
+
+
+def _bounded(proxy: Proxy, prudence: float, scenarios: Columns) -> Bounded:
+    found = proxy.estimate(scenarios, method="certified", prudence=prudence)
+    return Bounded(found.loss, found.lower, found.upper)
+
+
+def _worst_bounded(proxy: Proxy, estimate: Callable[[Columns], Bounded], scenarios: Columns) -> Bounded:
+    loss = proxy.loss(scenarios)
+    worst = np.flatnonzero(loss >= np.quantile(loss, 1 - _BOUNDED_SHARE, method="lower"))
+    found, lower, upper = estimate(take(scenarios, worst)), loss.copy(), loss.copy()
+    lower[worst], upper[worst] = found.lower, found.upper
+    return Bounded(loss, lower, upper)

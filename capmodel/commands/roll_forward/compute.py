@@ -1,0 +1,165 @@
+"""The proxy at the new date, its back-test and its triggers."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from capmodel.arrays import BLOCK, Columns, concatenate, repeat
+from capmodel.capital.estimators import value_at_risk
+from capmodel.commands.roll_forward.result import RollResult
+from capmodel.engine.context import Context
+from capmodel.errors import InputError, located, some, suggest
+from capmodel.files.store.parquet import from_rows, write_table
+from capmodel.formula import Formula
+from capmodel.proxies.base import Bench, ProxyTraits
+from capmodel.proxies.observations import Observations, read_observations
+from capmodel.proxies.regression.component_errors import write_component_errors
+from capmodel.proxies.regression.envelope import Envelope
+from capmodel.proxies.regression.fit import FEWEST_HELD_OUT, bound_residuals, proxy_terms, write_terms
+from capmodel.proxies.regression.proxy import TOTAL, RegressionProxy, roll_forward
+from capmodel.proxies.regression.rolled import BackTest, RollForwardSettings
+from capmodel.proxies.saved import load_regression, save_proxy
+from capmodel.risks.design import space_filling
+from capmodel.risks.domain import Domain
+from capmodel.risks.scenarios import Scenarios
+from capmodel.streams import stream
+
+_MATERIAL = 0.005  # of the SCR
+
+
+def rolled_proxy(bench: Bench, settings: RollForwardSettings) -> tuple[RegressionProxy, Envelope | None]:
+    """The proxy at the new date; and its old bounds, scaled by the largest volume."""
+    where = bench.where
+    with located(where("roll_forward", "run")):
+        old = load_regression(settings.run)
+    base = bench.factors.base if bench.factors.risks else dict.fromkeys(old.factors, 0.0)
+    if absent := [name for name in old.factors if name not in base]:
+        raise InputError(f"{where('risks')}: the earlier proxy needs {some(absent)}. Add them, or fit afresh.")
+    for key, known in (("moves", old.factors), ("volumes", (*old.parts, TOTAL))):
+        for name in getattr(settings, key):
+            if name not in known:
+                raise InputError(
+                    f"{where('roll_forward', key, name)}: is not in the earlier proxy. {suggest(name, known)}"
+                )
+    overlays = {name: Formula(text) for name, text in settings.overlays.items()}
+    for name, formula in overlays.items():
+        with located(where("roll_forward", "overlays", name)):
+            formula.columns(old.factors)
+            if name in old.parts:
+                raise InputError("is the name of a component. Give the overlay another.")
+    moves = {name: (move.shift, move.scale) for name, move in settings.moves.items()}
+    proxy = replace(roll_forward(old, base, moves, settings.volumes), overlays=overlays)
+    largest = max(settings.volumes.get(name, 1.0) if name != TOTAL else 1.0 for name in old.parts)
+    return proxy, old.envelope and old.envelope.scaled(largest * settings.volumes.get(TOTAL, 1.0))
+
+
+@dataclass(frozen=True)
+class Trigger:
+    trigger: str
+    name: str
+    value: float
+    limit: float
+
+    @property
+    def breached(self) -> bool:
+        return bool(self.value > self.limit)
+
+
+def compute(context: Context, out: Path) -> RollResult:
+    settings, bench = context.settings.roll_forward, context.bench
+    assert settings is not None
+    proxy, old_envelope = rolled_proxy(bench, settings)
+    old, warnings = load_regression(settings.run), []
+    if dropped := [name for name in old.overlays if name not in proxy.overlays]:
+        warnings.append(f"the earlier run's overlays ({some(dropped)}) are not carried. State them again if they hold.")
+    triggers = [
+        Trigger("market move", name, abs(move.shift) + abs(move.scale - 1), move.limit)
+        for name, move in settings.moves.items()
+        if move.limit is not None
+    ]
+    scr, pilot = None, None
+    if risks := bench.factors.risks:
+        pilot = risks.sample(BLOCK, "pilot", repeats=True)
+        scr = value_at_risk(proxy.loss(pilot), bench.level)
+        triggers += _domain_triggers(proxy.domain, risks, bench.level)
+        warnings += _rebasing(old, proxy, risks.base, scr)
+
+    result = RollResult(
+        method="roll-forward",
+        bounds="none",
+        heavy_runs=0,
+        terms=proxy_terms(proxy),
+        domain=proxy.domain.ranges,
+        triggers=0,
+        triggers_breached=0,
+    )
+    seen = _back_test(
+        bench, settings.back_test, context.settings.fitting, proxy, pilot if context.settings.model else None
+    )
+    if seen is None:
+        warnings.append("there is no back-test, so the bounds are infinite. Give a `model` or `back_test.data`.")
+    else:
+        residuals = seen.total - proxy.loss(seen.factors)
+        envelope = bound_residuals(out, proxy.domain, seen, residuals, "constant")
+        if old_envelope:  # a back-test has fewer points than the fit had, so it can only widen the bounds
+            envelope = old_envelope.at_least(float(envelope.above[0]))
+        proxy = replace(proxy, envelope=envelope)
+        write_component_errors(out, bench, (seen, proxy), None)
+        error = float(np.sqrt(max(np.mean(residuals**2 - seen.noise**2), 0.0)))
+        size = abs(scr) if scr is not None else float(np.abs(seen.total).max())
+        triggers.append(Trigger("back-test error over the SCR", TOTAL, error / (size or 1.0), settings.back_test.limit))
+        paid = not settings.back_test.data and context.settings.has_exact_model
+        result = replace(
+            result, bounds="empirical", held_out_rmse=error, held_out_points=len(seen), heavy_runs=len(seen) * paid
+        )
+
+    save_proxy(out, proxy)
+    write_terms(out, proxy)
+    if triggers:
+        write_table(
+            out / "triggers.parquet", from_rows([asdict(each) | {"breached": each.breached} for each in triggers])
+        )
+    failures = [
+        f"trigger breached: {each.trigger} ({each.name}) is {each.value:.4g}, over {each.limit:g}. "
+        "Fit the proxy afresh."
+        for each in triggers
+        if each.breached
+    ]
+    return replace(
+        result, triggers=len(triggers), triggers_breached=len(failures), warnings=warnings, failures=failures
+    )
+
+
+def _domain_triggers(domain: Domain, risks: Scenarios, level: float) -> Iterator[Trigger]:
+    reaches = domain.to_unit({name: risks.quantiles(name, [1 - level, level]) for name in domain.factors})
+    for name, ends in reaches.items():
+        yield Trigger("1-in-200 over the domain's half-width", name, float(np.abs(ends).max()), 1.0)
+
+
+def _rebasing(old: RegressionProxy, new: RegressionProxy, base: Mapping[str, float], scr: float) -> Iterator[str]:
+    lost = float(replace(old, overlays={}).loss(repeat(base))[0] - new.loss(repeat(base))[0])
+    if abs(lost) > _MATERIAL * abs(scr):
+        yield (
+            f"the earlier proxy's loss in the base scenario is {lost:.6g} more than this one's, which is re-based "
+            f"to 0. If that loss is real, keep it with `roll_forward.overlays: {{base_loss: {lost:.6g}}}`."
+        )
+
+
+def _back_test(
+    bench: Bench, test: BackTest, layout: ProxyTraits, proxy: RegressionProxy, pilot: Columns | None
+) -> Observations | None:
+    """Half of the points fill the domain, where the bounds must hold; half are drawn from the risks.
+
+    With no `pilot`, there is no model to run or no risks to draw from.
+    """
+    if test.data:
+        seen = read_observations(test.data, layout.target, proxy.factors, base_own_funds=layout.base_own_funds)
+        return seen if len(seen) >= FEWEST_HELD_OUT else None
+    if pilot is None or test.points < FEWEST_HELD_OUT:
+        return None
+    drawn = bench.factors.scenarios.sample(min(test.points // 2, BLOCK), "back-test")
+    box = Domain(Domain.around(pilot).ranges | proxy.domain.ranges)
+    filled = space_filling(box, test.points - test.points // 2, stream(bench.seed, "back-test"), sobol=False)
+    return bench.observer(concatenate([filled, drawn]), "back-test")

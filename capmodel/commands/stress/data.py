@@ -1,0 +1,92 @@
+"""The columns that stresses work on: a user's table, or the run's scenarios and losses."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from capmodel.arrays import COMPONENT, Array, Columns
+from capmodel.commands.stress.settings import StressSettings
+from capmodel.commands.stress.specs import evaluate
+from capmodel.engine.context import Context
+from capmodel.engine.graph import LOSSES
+from capmodel.errors import InputError, located, suggest
+from capmodel.files.config.values import sources
+from capmodel.files.tables.scenarios import read_scenarios
+from capmodel.files.tables.table import match_labels
+from capmodel.report.results.group import MODEL_LOSS
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class StressData:
+    """Scenarios of probability 0 are left out of `columns` and `p`."""
+
+    ids: Array
+    possible: Array
+    columns: dict[str, Array]
+    p: Array
+    output: str
+    inputs: list[str]
+    source: str
+
+
+def named_columns(factors: Columns, valuation: Columns, settings: StressSettings) -> dict[str, Array]:
+    """Factors, the loss, its components and details under their own names, and the derived columns."""
+    columns = dict(factors)
+    for name, values in valuation.items():
+        if values.dtype.kind == "f":
+            short = name.removeprefix(COMPONENT)
+            columns[name if short in columns else short] = values
+    for name, text in settings.derived.items():
+        columns[name] = evaluate(text, columns)
+    return columns
+
+
+def load(context: Context, settings: StressSettings) -> StressData:
+    where = context.where
+    valuation: dict[str, Array] = {}
+    if settings.data:
+        table = read_scenarios(sources(settings.data), settings.probabilities, [settings.output])
+        ids, weights, factors, source = table.ids, table.weights, table.whole(), "data"
+        likely = [name for name in factors if name.casefold() in ("p", "prob", "probability", "probabilities")]
+        if likely and weights is None:
+            log.warning(
+                f"{where('stress', 'data')}: every row counts equally. If '{likely[0]}' holds their probabilities, "
+                f"set `probabilities: {likely[0]}`."
+            )
+    else:
+        source, stored = context.provider(LOSSES), context.stored_scenarios
+        ids, weights, factors = (
+            stored.column("scenario"),
+            context.measure.weights,
+            stored.read(tuple(context.factors.base)),
+        )
+        parts = context.components
+        valuation = parts.read([name for name in parts.names if name not in ("scenario", "lower", "upper", MODEL_LOSS)])
+        valuation["loss"] = context.losses().column("loss")
+        if infinite := int(np.isinf(valuation["loss"]).sum()):
+            raise InputError(
+                f"{where('stress')}: {infinite:,} losses are infinite. Make them finite; a `matching` model "
+                "has `injection_penalty` for that."
+            )
+    with located(where("stress", "derived")):
+        columns = named_columns(factors, valuation, settings)
+    names = list(columns)
+
+    def find(label: str, key: str) -> str:
+        position = match_labels(names, [label])[0]
+        if position is None:
+            raise InputError(f"{where('stress', key)}: there is no column '{label}'. {suggest(label, names)}")
+        return names[position]
+
+    output = find(settings.output, "output")
+    own_weights = {stress.weights for stress in settings.stresses.values()}
+    others = [name for name in names if name != output and name not in own_weights]
+    inputs = [find(name, "variables") for name in settings.variables] if settings.variables else others
+    possible = np.ones(len(ids), dtype=bool) if weights is None else weights > 0
+    p = np.full(len(ids), 1 / len(ids)) if weights is None else weights[possible] / weights.sum()
+    if not possible.all():
+        columns = {name: values[possible] for name, values in columns.items()}
+    return StressData(ids, possible, columns, p, output, inputs, source)

@@ -1,0 +1,62 @@
+"""`what-if`: own funds, the SCR and the ratio after each named move."""
+
+from capmodel.commands.what_if.compute import compute, wants_confirming
+from capmodel.commands.what_if.confirming import FEWEST_RUNS, WISHED_RUNS
+from capmodel.commands.what_if.report import sections
+from capmodel.commands.what_if.result import WhatIfResult
+from capmodel.commands.what_if.settings import WhatIfSettings
+from capmodel.engine.context import Context
+from capmodel.engine.graph import BOUNDS, PROXY, SCENARIOS, Step, first_lacking
+from capmodel.engine.settings import Settings
+from capmodel.engine.stage import Key, Stage
+from capmodel.errors import InputError, suggest
+from capmodel.models.spending import Bill, Wish
+
+
+def step(settings: Settings) -> Step:
+    own = settings.section(WhatIfSettings)
+    return Step(
+        lacks=first_lacking((own, "a `what_if` section"), settings.needs_losses),
+        needs=(SCENARIOS, PROXY, BOUNDS) if settings.proxy_source else (SCENARIOS,),
+        uses=("what_if", *(("model",) if settings.model else ())),
+        in_run=own is not None,
+    )
+
+
+def bill(context: Context) -> Bill | None:
+    settings = context.settings.section(WhatIfSettings)
+    moves = len(settings.moves) if settings else 0
+    if moves and not context.settings.proxy_source:
+        remedy = "add `proxy: {method: learning}`, since with no proxy every moved scenario is valued"
+        return Bill(runs=moves * (context.scenarios.count + 1), remedy=remedy)
+    if not (moves and wants_confirming(context)):
+        return None
+    wish = Wish(fewest=moves * FEWEST_RUNS, most=moves * WISHED_RUNS)
+    return Bill(runs=0, trips=0, wish=wish, likely=wish.most, most=wish.most, remedy="name fewer moves")
+
+
+def check(context: Context) -> None:
+    settings = context.settings.section(WhatIfSettings)
+    if settings is None or not context.settings.has_risks:
+        return
+    factors = context.factors.base
+    faults = [
+        f"{context.where('what_if', name, factor)}: is not a risk factor. {suggest(factor, factors)}"
+        for name, move in settings.moves.items()
+        for factor in move
+        if factor not in factors
+    ]
+    if faults:
+        raise InputError("\n".join(faults))
+
+
+STAGE = Stage(
+    step=step,
+    compute=compute,
+    read=WhatIfResult.from_summary,
+    keys=(Key("what_if", WhatIfSettings, "Named moves of the factors."),),
+    bill=bill,
+    check=check,
+    guard=check,
+    sections=sections,
+)

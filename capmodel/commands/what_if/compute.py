@@ -1,0 +1,153 @@
+"""Works out the position after each move, on the best footing that the config allows."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import TypeVar
+
+from capmodel.capital.balance.sheet import BalanceSheet
+from capmodel.commands.bound import BoundResult, BoundSettings
+from capmodel.commands.what_if.confirming import FEWEST_RUNS, TOLERANCE, WISHED_RUNS, confirm
+from capmodel.commands.what_if.moved import Moved, Outcome
+from capmodel.commands.what_if.result import MoveFigures, WhatIfResult
+from capmodel.commands.what_if.settings import WhatIfSettings
+from capmodel.commands.what_if.valuing import ProxyValuer, Reach, by_heavy_runs
+from capmodel.engine.balance import funded_balance
+from capmodel.engine.context import Context
+from capmodel.engine.graph import BOUNDS
+from capmodel.engine.group_bounds import GroupBounds
+from capmodel.errors import InputError, WaitingForResults, located
+from capmodel.files.store.parquet import StoredTable, from_rows, write_table
+from capmodel.proxies.learning import Options
+from capmodel.report.results.capital import BOUNDS_IN_WORDS
+from capmodel.report.results.solvency import Solvency
+from capmodel.risks.domain import Domain
+
+T = TypeVar("T")
+Row = tuple[MoveFigures, Solvency, list[str]]
+
+# With more than this share of the scenarios around the SCR beyond what the proxy has seen, there is a warning.
+_MOST_OUTSIDE = 0.1
+_LEARNED = "a 95% interval, learnt from heavy runs on the moved scenarios"
+
+
+def compute(context: Context, out: Path) -> WhatIfResult:
+    settings = context.settings.section(WhatIfSettings)
+    assert settings is not None
+    sheet = context.balance
+    # Today's own funds may be still to come from a hand-off. The moves' requests then go out beside that one.
+    with suppress(WaitingForResults):
+        sheet = funded_balance(context)[0]
+    warnings: list[str] = []
+    moves = {name: Moved(context.stored_scenarios, context.factors.base, move) for name, move in settings.moves.items()}
+    if not context.settings.proxy_source:
+        rows = _each(context, moves, partial(_exactly, context, sheet))
+    else:
+        options, warnings = _confirming(context, len(moves))
+        rows = _each(context, moves, partial(_from_proxy, context, sheet, _valuer(context), options))
+    funded_balance(context)  # waits for them, if the moves had nothing else to wait for
+    warnings += _idle_factors(context, settings)
+    figures = [each for each, _, _ in rows]
+    write_table(out / "results.parquet", from_rows([each.to_row() for each in figures]))
+    if sheet.entities:
+        entities = [{"name": move.name} | each.to_row() for move, solvency, _ in rows for each in solvency.entities]
+        write_table(out / "entities.parquet", from_rows(entities))
+    warnings += [f"{move.name}: {doubt}." for move, _, doubts in rows for doubt in doubts]
+    return WhatIfResult(moves=figures, heavy_runs=sum(each.heavy_runs for each in figures), warnings=warnings)
+
+
+def _each(context: Context, moves: Mapping[str, Moved], work: Callable[[str, Moved], T]) -> list[T]:
+    """Every move makes its request before any waits, so that all share a hand-off's trips."""
+    done, waiting = [], None
+    for name, moved in moves.items():
+        try:
+            with located(context.where("what_if", name)):
+                done.append(work(name, moved))
+        except WaitingForResults as request:
+            waiting = request
+    if waiting:
+        raise waiting
+    return done
+
+
+def _row(name: str, outcome: Outcome, basis: str, rests_on: str, outside: float, runs: int, doubts: list[str]) -> Row:
+    return MoveFigures.of(name, outcome, basis, rests_on, outside, runs), Solvency.of(outcome.position), doubts
+
+
+def _exactly(context: Context, sheet: BalanceSheet, name: str, moved: Moved) -> Row:
+    outcome = by_heavy_runs(moved, sheet, context.measure, context.heavy)
+    return _row(name, outcome, "exact", "none: every moved scenario was valued", math.nan, moved.count + 1, [])
+
+
+def _from_proxy(
+    context: Context, sheet: BalanceSheet, valuer: ProxyValuer, options: Options | None, name: str, moved: Moved
+) -> Row:
+    outcome, reach = valuer(moved, sheet, context.measure)
+    if options is None:
+        kind = str(context.capital(BOUNDS).bounds)
+        rests_on = f"the proxy's bounds, which are {BOUNDS_IN_WORDS.get(kind, kind)}"
+        return _row(name, outcome, "proxy", rests_on, reach.share, 0, list(_beyond_the_proxy(reach)))
+    del outcome
+    found = confirm(moved, sheet, context.measure, context.heavy, options)
+    return _row(name, found.outcome, "confirmed", _LEARNED, reach.share, found.runs, list(found.doubts))
+
+
+def _beyond_the_proxy(reach: Reach) -> Iterator[str]:
+    places = ["the moved base scenario"] * reach.start
+    places += [f"{reach.share:.0%} of the scenarios around its SCR"] * (reach.share > _MOST_OUTSIDE)
+    if places:
+        yield (
+            f"the move leaves what the proxy has seen, in {' and '.join(places)}, so its figures may be far out. "
+            "Heavy runs under `spend` would confirm them"
+        )
+
+
+def _valuer(context: Context) -> ProxyValuer:
+    proxy, source = context.proxy, context.settings.proxy_source
+    assert source is not None
+    if (read := source.loss_reads(proxy, context.factors)) is None:
+        raise InputError(
+            f"{context.where('what_if')}: the proxy's loss is a column of imported results, which no move can change. "
+            "Give a proxy that is a function of the factors."
+        )
+    prudence = BoundResult.from_summary(context.folder.summary(context.provider(BOUNDS))).prudence
+    method = context.settings.section_or_default(BoundSettings).method
+    seen = cache(partial(_range_of, context.stored_scenarios, proxy.factors))
+    bounds_move = context.scenarios.table is None or set(proxy.factors) <= set(read)
+    return ProxyValuer(proxy, method, GroupBounds.of_run(context, prudence), seen, bounds_move)
+
+
+def _range_of(stored: StoredTable, factors: tuple[str, ...]) -> Domain:
+    return Domain({name: Domain.around(stored.read([name])).ranges[name] for name in factors})
+
+
+def _confirming(context: Context, moves: int) -> tuple[Options | None, list[str]]:
+    """The learner's options for each move, if heavy runs are to confirm them; and if they cannot, why."""
+    if not wants_confirming(context):
+        return None, []
+    allowance = context.allowance
+    runs = (WISHED_RUNS * moves if allowance.runs is None else allowance.runs) // moves
+    if runs < FEWEST_RUNS or allowance.trips == 0:
+        short = "trips" if allowance.trips == 0 else "runs"
+        return None, [f"`spend.{short}` leaves too little to confirm the moves by heavy runs. Raise it."]
+    factors = context.model.factors or tuple(context.factors.base)
+    prior = context.proxy if set(context.proxy.factors) <= set(factors) else None
+    seed = context.settings.seed
+    return Options(factors=factors, runs=runs, trips=allowance.trips, tolerance=TOLERANCE, prior=prior, seed=seed), []
+
+
+def wants_confirming(context: Context) -> bool:
+    return context.settings.spend is not None and context.settings.has_exact_model
+
+
+def _idle_factors(context: Context, settings: WhatIfSettings) -> list[str]:
+    by_proxy = context.settings.proxy_source is not None
+    read = (context.proxy.factors if by_proxy else context.model.factors) or tuple(context.factors.base)
+    return [
+        f"{name}: moves '{factor}', which the {'proxy' if by_proxy else 'model'} does not read."
+        for name, move in settings.moves.items()
+        for factor in move
+        if factor not in read
+    ]

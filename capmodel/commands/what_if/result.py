@@ -1,0 +1,97 @@
+"""What `what-if` yields."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from capmodel.commands.what_if.moved import Outcome
+from capmodel.report.results.base import Result
+from capmodel.report.results.records import Record
+from capmodel.report.results.solvency import percent, why_missing
+from capmodel.report.wording import Line, between, counts, number, plural
+
+NO_ERROR = "not known: the figures are the proxy's alone"
+_SPANS = ("scr_lower", "scr_upper", "own_funds_lower", "own_funds_upper", "ci_lower", "ci_upper")
+_RATIO_SPAN = ("solvency_ratio_lower", "solvency_ratio_upper")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MoveFigures(Record):
+    """A row of results.parquet. The SCR and its errors are after tax; `lower` and `upper` are for proxy error."""
+
+    name: str
+    own_funds: float
+    scr: float
+    solvency_ratio: float
+    loss: float  # the group's, in the moved base scenario
+    scr_before_tax: float
+    scr_lower: float
+    scr_upper: float
+    own_funds_lower: float
+    own_funds_upper: float
+    solvency_ratio_lower: float
+    solvency_ratio_upper: float
+    standard_error: float
+    ci_lower: float
+    ci_upper: float
+    basis: str  # exact, confirmed or proxy
+    proxy_error: str  # what the intervals rest on, or that there are none
+    outside_share: float  # of the scenarios around the SCR, those beyond what the run's proxy has seen
+    heavy_runs: int
+
+    @classmethod
+    def of(cls, name: str, outcome: Outcome, basis: str, rests_on: str, outside: float, runs: int) -> "MoveFigures":
+        position, scr = outcome.position, outcome.position.after_tax
+        spans = scr.lower, scr.upper, *outcome.own_funds_range, scr.ci_lower, scr.ci_upper, *outcome.ratio_range
+        ends = dict(zip((*_SPANS, *_RATIO_SPAN), spans, strict=True))
+        funds = ("own_funds", "own_funds_lower", "own_funds_upper")
+        reasons = why_missing(position.own_funds(), scr.value, funds, ("solvency_ratio", *_RATIO_SPAN))
+        if math.isfinite(scr.value) and not (math.isfinite(scr.lower) and math.isfinite(scr.upper)):
+            rests_on = NO_ERROR
+            reasons = dict.fromkeys(ends, f"the proxy error is {NO_ERROR}") | reasons
+            ends = dict.fromkeys(ends, math.nan)
+        return cls(
+            name=name,
+            own_funds=position.own_funds(),
+            scr=scr.value,
+            solvency_ratio=position.ratio,
+            loss=outcome.loss,
+            scr_before_tax=position.before_tax.value,
+            standard_error=scr.standard_error,
+            basis=basis,
+            proxy_error=rests_on,
+            outside_share=outside,
+            heavy_runs=runs,
+            reasons=reasons,
+            **ends,
+        )
+
+    def line(self) -> Line:
+        scr = f"SCR {self.shown('scr')}"
+        if self.proxy_error == NO_ERROR:
+            scr += " (from the proxy, whose error here is not known)"
+        elif self.scr_lower != self.scr_upper:
+            scr += f" ({between(self.scr_lower, self.scr_upper)}, {self._source})"
+        if math.isnan(self.own_funds):
+            return f"  {self.name}", f"loss {number(self.loss)}, {scr}"
+        ratio = percent(self.solvency_ratio) if math.isfinite(self.solvency_ratio) else self.shown("solvency_ratio")
+        return f"  {self.name}", f"ratio {ratio}, own funds {number(self.own_funds)}, {scr}"
+
+    @property
+    def _source(self) -> str:
+        return "from the proxy" if self.basis == "proxy" else f"after {self.heavy_runs:,} heavy runs"
+
+
+@dataclass(frozen=True, kw_only=True)
+class WhatIfResult(Result):
+    moves: Sequence[MoveFigures]
+
+    def lines(self) -> Iterator[Line]:
+        yield from self.brief_lines(after_scr=False)
+        yield from counts({"Heavy runs for the moves": self.heavy_runs})
+
+    def brief_lines(self, *, after_scr: bool) -> Iterable[Line]:
+        return [("What if", plural(len(self.moves), "move")), *(each.line() for each in self.moves)]
+
+    def compared(self, *, after_scr: bool) -> dict[str, float]:
+        return {f"scr after {each.name}": each.scr for each in self.moves}

@@ -1,0 +1,80 @@
+"""The `matching` model: its settings, and how they are built."""
+
+from datetime import date
+from typing import Any, Literal, Self
+
+from pydantic import model_validator
+
+from capmodel.errors import located
+from capmodel.files.config.curves import Curves
+from capmodel.files.config.loading import Where
+from capmodel.files.config.values import NotNegative, NumberOrColumn, Share, Tables, one_or_by_name, option
+from capmodel.models.base import ModelSettings, Site, Traits
+from capmodel.models.matching.build import build_book
+from capmodel.models.matching.credit_settings import FundamentalSpread, MigrationSettings
+from capmodel.models.matching.factors import warn_unless_standard_normal
+from capmodel.models.matching.model import BookModel
+from capmodel.risks.scenarios import Scenarios
+
+Shares: Any = one_or_by_name(Share)
+
+
+class MatchingSettings(ModelSettings):
+    """Liabilities valued as the cheapest portfolio that matches them."""
+
+    type: Literal["matching"]
+    assets: Tables = option(
+        ...,
+        "asset, value, factor, loading; optionally default_rate, eligible, must_assign, rating, sector, country, "
+        "index_linked.",
+    )
+    cashflows: Tables = option(..., "asset, year, amount; or a column for each year, or for each asset.")
+    liabilities: Tables = option(..., "year, amount; optionally index_linked.")
+    curve: Curves = option(..., "year, discount_factor; or spot rates.")
+    pricing: Literal["spread", "yield"] = option("spread", "Whether assets are priced at a spread over the curve.")
+    curve_shocks: dict[str, NumberOrColumn] = option({}, "Each factor's loading: a number, or a column of `curve`.")
+    liability_shocks: dict[str, NumberOrColumn] = option({}, "Likewise, for `liabilities`.")
+    shortfall_limit: Share = option(0.03, "The largest cumulative shortfall, as a share of the liabilities' value.")
+    injection_penalty: NotNegative | None = option(
+        None, "Lets cash be raised at this extra cost per unit, so that no loss is infinite."
+    )
+    shortfall: Literal["discounted", "accumulated"] = option(
+        "discounted", "Whether the limit is on a shortfall's present value, or on it rolled up as in the PRA's Test 1."
+    )
+    inflation_shocks: dict[str, NumberOrColumn] = option(
+        {}, "Each factor's loading on the rate of inflation: a number, or a column of `curve`."
+    )
+    fundamental_spread: FundamentalSpread | None = option(
+        None,
+        "A number, a table by rating, sector and term, or EIOPA's workbook. Liabilities are then valued with the "
+        "matching adjustment.",
+    )
+    pass_through: Shares | None = option(
+        None, "The share of any widening that is added to the fundamental spread: one share, or by rating."
+    )
+    migration: MigrationSettings | None = option(None, "Default: every holding keeps its rating.")
+
+    DATED = "through tables"
+
+    @model_validator(mode="after")
+    def _credit_needs_a_spread(self) -> Self:
+        for key in ("pass_through", "migration"):
+            if getattr(self, key) is not None and self.fundamental_spread is None:
+                raise ValueError(f"`{key}` needs a `fundamental_spread`. Give one; it may be 0")
+        return self
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(programme=True, book=True, from_base=True)
+
+    def build(self, site: Site) -> BookModel:
+        book = build_book(self, site.where, site.valuation_date, list(site.base))
+        with located(site.where("model")):
+            return BookModel.of(book, site.base)
+
+    def check_risks(self, risks: Scenarios, where: Where) -> None:
+        if self.migration is not None and self.migration.factor in risks.base:
+            warn_unless_standard_normal(risks, self.migration.factor, where("model", "migration", "factor"))
+
+    def check_tables(self, where: Where, valuation_date: date | None) -> None:
+        build_book(self, where, valuation_date, None)

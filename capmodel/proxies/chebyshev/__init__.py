@@ -1,0 +1,1 @@
+"""`chebyshev`: interpolants for the entries of a matching programme."""

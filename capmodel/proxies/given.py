@@ -1,0 +1,47 @@
+"""`given`: a proxy that the firm already has."""
+
+from pathlib import Path
+from typing import ClassVar, Literal
+
+from capmodel.capital.bounds import Proxy
+from capmodel.errors import located
+from capmodel.files.config.values import Expression, option
+from capmodel.formula import CONSTANTS, Formula
+from capmodel.proxies.base import Bench, ProxyMethod, ProxyTraits
+from capmodel.proxies.given_proxy import GivenProxy
+from capmodel.report.results.proxy import ProxyResult
+from capmodel.risks.factors import Factors
+
+
+class GivenSettings(ProxyMethod):
+    """A proxy that the firm already has."""
+
+    method: Literal["given"]
+    loss: Expression = option(..., "The proxy's loss, as a formula over the scenario columns.")
+    lower: Expression = option("-inf", "A lower bound on the exact loss.")
+    upper: Expression = option("inf", "An upper bound on the exact loss.")
+
+    SAVED: ClassVar = {"given": GivenProxy}
+
+    @property
+    def traits(self) -> ProxyTraits:
+        return ProxyTraits(runs_model=False)
+
+    def check(self, bench: Bench) -> None:
+        self._parsed(bench)
+
+    def fit(self, bench: Bench, out: Path) -> tuple[Proxy, ProxyResult]:
+        return self._parsed(bench), ProxyResult(method="given", bounds="given", heavy_runs=0)
+
+    def loss_reads(self, proxy: Proxy, factors: Factors) -> tuple[str, ...] | None:
+        imported = factors.scenarios.table is not None
+        return None if imported and self.loss.strip("` ") in factors.base else Formula(self.loss).columns(factors.base)
+
+    def _parsed(self, bench: Bench) -> GivenProxy:
+        formulas = {"loss": Formula(self.loss), "lower": Formula(self.lower), "upper": Formula(self.upper)}
+        used: list[str] = []
+        for key, formula in formulas.items():
+            with located(bench.where("proxy", key)):
+                free = [name for name in formula.names if name not in CONSTANTS]
+                used += formula.columns(bench.factors.base if bench.factors.risks else free)
+        return GivenProxy(tuple(dict.fromkeys(used)), *formulas.values())

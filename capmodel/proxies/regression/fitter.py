@@ -1,0 +1,96 @@
+"""A regression's settings to the polynomials that they ask for."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from capmodel.errors import InputError, located, suggest
+from capmodel.files.config.values import by_factor
+from capmodel.proxies.base import Bench
+from capmodel.proxies.observations import Observations
+from capmodel.proxies.regression.fitters.fitting import FITTERS, fit_above_floor, fit_monomials, fit_weighted
+from capmodel.proxies.regression.fitters.problem import Options, Problem
+from capmodel.proxies.regression.polynomial import Polynomial
+from capmodel.proxies.regression.proxy import TOTAL, RegressionProxy
+from capmodel.proxies.regression.settings import Fitting, RegressionSettings
+from capmodel.proxies.regression.terms import Limits, Term, closure, parse_term
+from capmodel.proxies.saved import load_regression
+from capmodel.risks.domain import Domain
+
+
+@dataclass(frozen=True)
+class Fitter:
+    bench: Bench
+    settings: RegressionSettings
+    domain: Domain
+
+    def varied(self, **changes: Any) -> "Fitter":
+        return replace(self, settings=self.settings.model_copy(update=changes))
+
+    def like(self, other: Fitting) -> "Fitter":
+        return self.varied(**{key: getattr(other, key) for key in other.model_fields_set})
+
+    @property
+    def limits(self) -> Limits:
+        settings, names = self.settings, self.domain.factors
+        degrees = by_factor(settings.max_degree, names)
+        for name in degrees:
+            if name not in names:
+                place = self.bench.where("proxy", "max_degree", name)
+                raise InputError(f"{place}: is not a factor of the proxy. {suggest(name, names)}")
+        return Limits.of([degrees.get(name) for name in names], settings.max_total_degree, settings.max_interaction)
+
+    def listed(self, component: str = TOTAL) -> tuple[Term, ...] | None:
+        """The terms that the user named, or that an earlier run's proxy has for this component."""
+        names, where = self.domain.factors, self.bench.where
+        if self.settings.terms is not None:
+            with located(where("proxy", "terms")):
+                return tuple(parse_term(text, names) for text in ("1", *self.settings.terms))
+        if self.settings.form is None:
+            return None
+        with located(where("proxy", "form")):
+            earlier = load_regression(self.settings.form)
+            parts = [earlier.parts[component]] if component in earlier.parts else earlier.parts.values()
+            terms = [dict(zip(earlier.factors, term, strict=True)) for part in parts for term in part.terms]
+            if gone := {name for term in terms for name, degree in term.items() if degree} - set(names):
+                raise InputError(f"its terms use '{min(gone)}', which is not a factor now. Give `terms` instead.")
+        return tuple(dict.fromkeys(tuple(term.get(name, 0) for name in names) for term in terms))
+
+    def check(self) -> None:
+        """Raise now whatever is wrong with the limits or the terms, before any heavy run is paid for."""
+        for fitter in (self, *map(self.like, self.settings.compare)):
+            _ = fitter.limits, fitter.listed()
+
+    def fit(self, points: Observations) -> tuple[RegressionProxy, bool]:
+        """The proxy, with no bounds yet; and whether any part was weighted by modelled noise."""
+        settings, unit, limits = self.settings, self.domain.unit_rows(points.factors), self.limits
+        nested = None if settings.data else self.bench.observer.nested
+        # A factor with n distinct values can carry a degree of n − 1 at most.
+        carried = tuple(min(limit, len(np.unique(row)) - 1) for limit, row in zip(limits.degrees, unit, strict=True))
+        weights, weighting = np.ones(len(points)), settings.weighting
+        if settings.standard_error and weighting != "equal" and points.noise.any():
+            weights, weighting = 1 / np.maximum(points.noise, 0.01 * points.noise.mean()) ** 2, "equal"
+        elif weighting == "auto" and not settings.data:
+            weighting = "variance" if nested else "equal"
+        parts, weighted = {}, False
+        for name, values in ({TOTAL: points.total} if settings.link == "log" else points.results).items():
+            problem = Problem(unit, values, weights, replace(limits, degrees=carried), self.listed(name))
+            with located(self.bench.where("proxy")):
+                if settings.link == "log":
+                    own = nested.floor if nested else None
+                    floor = settings.floor if settings.floor is not None else own or 0.0
+                    parts[name] = fit_above_floor(problem, self._select, floor)
+                else:
+                    parts[name], used = fit_weighted(problem, self._select, weighting)
+                    weighted |= used
+        return RegressionProxy(self.domain, parts), weighted
+
+    def _select(self, problem: Problem) -> Polynomial:
+        settings = self.settings
+        if settings.method == "ols" and settings.terms is not None and problem.listed:
+            return fit_monomials(problem, problem.listed, self.domain)
+        if settings.terms is not None and problem.listed:
+            problem = replace(problem, listed=tuple(closure(problem.listed)))
+        options = {each.name: getattr(settings, each.name) for each in fields(Options) if each.name != "seed"}
+        return FITTERS[settings.method](problem, Options(**options, seed=self.bench.seed))

@@ -1,0 +1,1 @@
+"""The ways of choosing a polynomial's terms and fitting them."""

@@ -1,0 +1,148 @@
+"""A regression's settings and traits. The modules that fit it are imported on use, since they import this one."""
+
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from capmodel.capital.bounds import Proxy
+from capmodel.files.config.values import (
+    Count,
+    File,
+    Integer,
+    Label,
+    Level,
+    Names,
+    Number,
+    Positive,
+    Section,
+    Share,
+    Tables,
+    one_or_by_name,
+    option,
+    several,
+)
+from capmodel.files.store.folder import RunFolder
+from capmodel.models.spending import Bill
+from capmodel.proxies.base import DOMAIN_HELP, Bench, ProxyMethod, ProxyTraits, Ranges, Refitter
+from capmodel.proxies.regression.envelope import Envelope
+from capmodel.proxies.regression.polynomial import Polynomial
+from capmodel.proxies.regression.proxy import RegressionProxy
+from capmodel.proxies.regression.result import RegressionResult
+from capmodel.report.results.proxy import ProxyResult
+from capmodel.risks.domain import Domain
+
+Degrees: Any = one_or_by_name(Annotated[Integer, Field(ge=0, le=30)])
+
+
+Fitter = Literal["ols", "exhaustive", "stepwise", "genetic", "lasso", "relaxed-lasso", "ridge", "elastic-net"]
+
+EMPIRICAL_PRUDENCE = 1.5
+
+
+class Design(Section):
+    """The fitting points that the heavy model values."""
+
+    type: Literal["sobol", "uniform", "risks", "chebyshev", "legendre", "listed"] = option(
+        "sobol", "How they are chosen. `risks` draws them from the risks, widened; the rest fill the domain."
+    )
+    points: Count = option(2_000, "How many, for `sobol`, `uniform` and `risks`.")
+    widen: Annotated[Number, Field(ge=1, le=5)] = option(
+        2.0, "For `risks`: each draw is stretched by a factor from 1 to this."
+    )
+    scenarios: Tables | None = option(None, "For `listed`: scenarios. A factor with no column stays at its base.")
+    percentiles: tuple[Level, ...] = option((), "For `listed`: each factor alone, and each pair, at these.")
+    near_scr: Annotated[Integer, Field(ge=0)] = option(0, "Further points, around the SCR of a first fit.")
+
+
+class Fitting(Section):
+    """How terms are chosen and fitted."""
+
+    method: Fitter = option(..., "The fitter.")
+    max_degree: Degrees | None = option(None, "The highest power of each factor, or by factor.")
+    max_total_degree: Annotated[Integer, Field(ge=0, le=30)] | None = option(None, "The highest sum of powers.")
+    max_interaction: Count | None = option(None, "The most factors in one term.")
+    max_terms: Count = option(300, "The most terms that a search may select, the constant included.")
+    terms: tuple[Label, ...] | None = option(None, "The candidate terms, such as `[rate, rate^2, rate*equity]`.")
+    form: File | None = option(None, "An earlier run folder, whose terms are the candidates.")
+    direction: Literal["forward", "backward", "both"] = option("forward", "For `stepwise`.")
+    criterion: Literal["aic", "bic", "cv"] = option("aic", "What a search minimises; `cv` is cross-validation.")
+    resample: bool = option(False, "For `stepwise`: judge each step on a fresh sample of the points.")
+    folds: Annotated[Integer, Field(ge=2, le=20)] = option(5, "Folds for cross-validation, and for a penalty.")
+    population: Annotated[Integer, Field(ge=4)] = option(100, "For `genetic`: models in each generation.")
+    generations: Count = option(50, "For `genetic`.")
+    penalty: Positive | None = option(None, "On standardised data. Default: chosen by cross-validation.")
+    l1_ratio: Annotated[Share, Field(gt=0)] = option(0.5, "For `elastic-net`: the LASSO's share of the penalty.")
+
+    @classmethod
+    def from_short_form(cls, value: Any) -> Any:
+        return {"method": value} if isinstance(value, str) else value
+
+
+class ResidualBounds(Section):
+    """Empirical bounds, from residuals that were not fitted on."""
+
+    type: Literal["constant", "boundary"] = option("constant", "One width everywhere, or boundary regressions.")
+    points: Annotated[Integer, Field(ge=12)] = option(300, "Heavy runs spent on them, where the model values a design.")
+    holdout: Annotated[Share, Field(gt=0, le=0.5)] = option(0.2, "The share of `data` held out for them.")
+
+
+class RegressionSettings(Fitting, ProxyMethod):
+    """A polynomial fitted straight to the loss, or to each of its components."""
+
+    data: Tables | None = option(None, "Fitting points and their results. Default: the model values a `design`.")
+    target: Names = option(("loss",), "The column to fit; or several, which are components and add up.")
+    factors: Names | None = option(None, "The columns to fit on. Default: the risks', or else all the others.")
+    base_own_funds: Number | None = option(None, "Says that `target` holds own funds; the loss is this less it.")
+    standard_error: Label | None = option(None, "A column of `data`: each point's noise, which sets its weight.")
+    weighting: Literal["auto", "equal", "variance"] = option(
+        "auto", "`variance` models the noise and weights by its inverse; `auto` does if residuals look like noise."
+    )
+    design: Design = option(Design.model_construct(), "Used where there is no `data`.")
+    domain: Ranges | None = option(None, DOMAIN_HELP)
+    inner: Annotated[Integer, Field(ge=2)] = option(10, "For a nested model: inner samples per fitting point.")
+    check_inner: Annotated[Integer, Field(ge=2)] = option(10_000, "And per point that sets bounds or validates.")
+    link: Literal["identity", "log"] = option("identity", "`log` keeps the loss above `floor`.")
+    floor: Number | None = option(None, "The least possible loss. Default: the model's, or else 0.")
+    bounds: ResidualBounds = option(ResidualBounds.model_construct(), "How the bounds are measured.")
+    compare: Annotated[tuple[Fitting, ...], several(Fitting | Fitter)] = option(
+        (), "Other fitters to try on the same points: names, or mappings of the keys that differ."
+    )
+
+    RESULT = RegressionResult
+    SAVED: ClassVar = {"regression": RegressionProxy, "polynomial": Polynomial, "envelope": Envelope, "domain": Domain}
+
+    @property
+    def traits(self) -> ProxyTraits:
+        return ProxyTraits(
+            runs_model=not self.data,
+            prudence=EMPIRICAL_PRUDENCE,
+            empirical=True,
+            by_component=self.link != "log",
+            domain=self.domain,
+            factors=self.factors,
+            data=self.data,
+            target=self.target,
+            base_own_funds=self.base_own_funds,
+            check_inner=self.check_inner,
+        )
+
+    def bill(self, bench: Bench) -> Bill | None:
+        from capmodel.proxies.regression.points import design_bill
+
+        return None if self.data else design_bill(bench, self)
+
+    def check(self, bench: Bench) -> None:
+        from capmodel.proxies.regression.points import check_points
+
+        check_points(bench, self)
+
+    def fit(self, bench: Bench, out: Path) -> tuple[Proxy, ProxyResult]:
+        from capmodel.proxies.regression.fit import fit_regression
+
+        return fit_regression(bench, self, out)
+
+    def refitter(self, bench: Bench, run: RunFolder, stage: str) -> Refitter:
+        from capmodel.proxies.regression.refit import StoredFit
+
+        return StoredFit.read(bench, self, run, stage)

@@ -1,1 +1,0 @@
-"""Proxies, their fitters, their error bounds and their validation."""

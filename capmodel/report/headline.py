@@ -1,0 +1,87 @@
+"""The top of the board's page: the figures that matter, and one sentence on how far to trust them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from capmodel.report.money import Money
+from capmodel.report.page import Section, Table
+from capmodel.report.results.base import Headline
+
+_MOST_ENTITIES = 5
+# An SCR whose interval for proxy error is wider than this share of it is shown to a board as an indication.
+ROUGH = 0.1
+_RESTS_ON = {
+    "proved": "are proved",
+    "certified": "rest on measured errors and are not proved",
+    "first-order": "are approximate and can fail",
+    "empirical": "were tested on a sample and are not proved",
+    "learned": "are statistical and could miss a rare event",
+    "given": "are the firm's own word",
+}
+
+
+def cards(headline: Headline, money: Money) -> list[tuple[str, str, str]]:
+    tail = 1 - headline.level
+    odds = f"1-in-{1 / tail:,.0f} loss" if 0 < tail <= 0.5 else f"loss at {100 * headline.level:g}%"
+    detail = ", ".join(filter(None, [money.unit, f"the {odds}", "after tax" * bool(headline.before_tax)]))
+    scr = "Solvency Capital Requirement", money(headline.scr), detail
+    held = headline.solvency
+    if held is None or not np.isfinite(held.own_funds):
+        rough = ", with no measured error" * (headline.bounds == "learned" and headline.es_lower != headline.es)
+        return [scr, ("Expected shortfall", money(headline.es), f"the average of the losses beyond the SCR{rough}")]
+    ratio, ends = held.solvency_ratio, (held.solvency_ratio_ci_lower, held.solvency_ratio_ci_upper)
+    interval = f"95% interval {ends[0]:.1%} to {ends[1]:.1%}" if np.isfinite(ends).all() else "its error is not known"
+    fenced = f"after {money(held.restricted_own_funds)} ring-fenced" if held.restricted_own_funds > 0 else ""
+    return [
+        scr,
+        ("Own funds", money(held.own_funds), ", ".join(filter(None, [money.unit, fenced]))),
+        ("Solvency ratio", f"{ratio:.0%}" if np.isfinite(ratio) else "none", interval),
+    ]
+
+
+def entity_panel(headline: Headline, money: Money) -> Iterator[Section]:
+    """The weakest first, since a strong group can hide an entity that does not cover its own SCR."""
+    entities = headline.solvency.entities if headline.solvency else ()
+    if len(entities) < 2:
+        return
+    weakest = sorted(entities, key=lambda each: (np.nan_to_num(each.solvency_ratio, nan=np.inf), -each.scr))
+    shown = weakest[:_MOST_ENTITIES]
+    funded = any(np.isfinite(each.own_funds) for each in shown)
+    headings = ["entity", "own funds", "SCR", "ratio"] if funded else ["entity", "SCR"]
+    rows = []
+    for each in shown:
+        ratio = f"{each.solvency_ratio:.0%}" if np.isfinite(each.solvency_ratio) else "none"
+        figures = [money(each.own_funds), money(each.scr), ratio] if funded else [money(each.scr)]
+        rough = not each.scr_upper - each.scr_lower <= ROUGH * abs(each.scr)
+        rows.append([each.entity + " *" * rough, *figures])
+    notes = ["Each is whole, and before tax."]
+    order = "weakest" if funded else "largest"
+    notes += [f"The {order} {len(shown)} of {len(entities)}."] * (len(shown) < len(entities))
+    notes += ["* Only an indication: the proxy leaves its SCR in doubt."] * any(row[0].endswith(" *") for row in rows)
+    short = [at for at, each in enumerate(shown) if each.solvency_ratio < 1]
+    table = Table("", headings, rows, [each != "entity" for each in headings], short)
+    yield Section("By entity", " ".join(notes), tables=[table], board=5)
+
+
+def verdict(headline: Headline, money: Money, *, failed: bool) -> str:
+    if failed:
+        return "A check failed, so this SCR should not be relied on until that is put right."
+    if not np.isfinite(headline.scr):
+        return "The loss has no limit in too many scenarios for there to be an SCR."
+    if not np.isfinite([headline.ci_lower, headline.ci_upper]).all():
+        return "The error in this SCR is not known, so it is only an indication."
+    # Rounded outward, so that the range as printed is no narrower than the one found.
+    step = money.step
+    low, high = np.floor(headline.ci_lower / step) * step, np.ceil(headline.ci_upper / step) * step
+    ends = f"between {money(low)} and {money(high)}"
+    claim = f"If the model and its risks are right, we are 95% confident that the SCR lies {ends}"
+    if headline.bounds is None:
+        how = "every scenario was valued in full" if headline.exact else "it is estimated by simulation, with no proxy"
+        return f"{claim}; {how}."
+    effect = (
+        "the proxy adds no error, going by its bounds"
+        if headline.exact
+        else "that includes the proxy's error, going by its bounds"
+    )
+    return f"{claim}; {effect}, which {_RESTS_ON.get(headline.bounds, 'are not proved')}."

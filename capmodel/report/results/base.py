@@ -1,0 +1,84 @@
+"""What every stage's result offers to the engine, the terminal and the report."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, TypeVar
+
+from capmodel.report.results.records import Record, flattened
+from capmodel.report.results.solvency import Solvency
+from capmodel.report.wording import Line
+
+R = TypeVar("R", bound="Result")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelFigures(Record):
+    """A further percentile of the loss before tax. Its interval is for proxy error."""
+
+    level: float
+    loss: float
+    lower: float
+    upper: float
+    exact: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Headline(Record):
+    """A stage's SCR, as the summary of a whole run gives it. With tax, its figures are of the loss after tax."""
+
+    scr: float
+    scr_lower: float
+    scr_upper: float
+    standard_error: float
+    ci_lower: float
+    ci_upper: float
+    es: float
+    es_lower: float | None = None
+    es_upper: float | None = None
+    level: float
+    scenarios: int | None = None
+    bounds: str | None = None
+    exact_rests_on: str | None = None
+    exact: bool
+    solvency: Solvency | None = flattened(default=None)
+    before_tax: "Headline | None" = None
+    further_levels: Sequence[LevelFigures] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result(Record):
+    """A stage's summary.json."""
+
+    # Of the stages that give an SCR, the run's is that of the highest standing: no proxy error before any.
+    STANDING: ClassVar[int] = 0
+
+    heavy_runs: int | None = None
+    warnings: Sequence[str] | None = None
+    failures: Sequence[str] | None = None  # these give exit 1
+
+    def lines(self) -> Iterable[Line]:
+        """What its own command prints."""
+        raise NotImplementedError
+
+    def headline(self) -> Headline | None:
+        return None
+
+    def leading_lines(self, results: "Results") -> Iterable[Line]:
+        """What `run` prints first, if this stage gives the SCR."""
+        return self.lines()
+
+    def brief_lines(self, *, after_scr: bool) -> Iterable[Line]:
+        """What `run` prints of it otherwise. `after_scr` is whether another stage gives one."""
+        return ()
+
+    def compared(self, *, after_scr: bool) -> dict[str, float]:
+        """Figures of its own for `diff` to compare."""
+        return {}
+
+
+class Results(dict[str, Result]):
+    """Those of a run, by stage."""
+
+    def find(self, kind: type[R]) -> R | None:
+        """The last of this kind."""
+        return next((each for each in reversed(self.values()) if isinstance(each, kind)), None)

@@ -1,0 +1,62 @@
+"""The figures of a proxy that settles the SCR itself, by valuing the run's own scenarios as it is fitted."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from capmodel.report.results.capital import CapitalFigures
+from capmodel.report.results.records import Record
+from capmodel.report.results.solvency import Interval
+from capmodel.report.wording import Line, number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settled(Record):
+    """It comes with losses.parquet, valued.parquet and rounds.parquet, which the later stages pass on."""
+
+    scr: float
+    scr_lower: float  # a 95% interval for the SCR that valuing every scenario would give
+    scr_upper: float
+    exact: bool
+    exact_rests_on: str
+    stopped: str  # why
+    rounds: int
+    explored_runs: int
+    surprises: int
+    surprises_unmapped: int
+    noise: float  # the standard deviation of the model's own
+    missed_anywhere: float  # the probability of the largest region that the exploring could have missed
+    missed_at_the_ends: float | None = None  # the same, where the leading principal components are extreme
+    figure: str | None = None  # what `scr` is, where a balance sheet makes it only a step towards the SCR
+    targets: Mapping[str, Interval] | None = None  # entities' SCRs and further levels
+
+    @property
+    def interval(self) -> Interval:
+        return Interval(value=self.scr, lower=self.scr_lower, upper=self.scr_upper, exact=self.exact)
+
+    def applied_to(self, capital: CapitalFigures) -> CapitalFigures:
+        """The bounds of all scenarios at once are a worst case, which this interval replaces."""
+        ends = self.reasons_for("scr_lower", "scr_upper")
+        kept = {name: why for name, why in capital.reasons.items() if name not in ("scr_lower", "scr_upper")}
+        return replace(
+            capital,
+            scr_lower=self.scr_lower,
+            scr_upper=self.scr_upper,
+            exact=self.exact,
+            exact_rests_on=self.exact_rests_on,
+            reasons=kept | ends,
+        )
+
+    def lines(self) -> Iterator[Line]:
+        yield "Stopped", f"{self.stopped}, after {self.rounds} round{'s' * (self.rounds != 1)}"
+        if self.missed_anywhere > 0:
+            yield missed_line(self.missed_anywhere, self.missed_at_the_ends)
+        if self.surprises:
+            yield "Surprises", f"{self.surprises:,}, of which {self.surprises_unmapped:,} not mapped"
+        if self.noise > 0:
+            yield "The model's own noise", f"{number(self.noise, 2)} (standard deviation)"
+
+
+def missed_line(anywhere: float, at_the_ends: float | None) -> Line:
+    """Exploring leans to the extremes, so a region there need be far smaller to escape it."""
+    ends = "" if at_the_ends is None else f"{at_the_ends:.2%} among the most extreme scenarios, and "
+    return "Could have been missed", f"a region of probability up to {ends}{anywhere:.1%} anywhere"

@@ -1,0 +1,1 @@
+"""One risk factor's distribution."""

@@ -1,0 +1,218 @@
+"""Settings for the risk factors and for how capital is measured."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from capmodel.files.config.values import (
+    File,
+    Integer,
+    Label,
+    Level,
+    Matrix,
+    Names,
+    Number,
+    Positive,
+    Section,
+    Share,
+    Tables,
+    option,
+    several,
+    to_decimal,
+)
+
+MAX_FACTORS = 2_000
+MAX_SCENARIOS = 200_000_000
+# Columns of the output, which no factor may be called.
+RESERVED = frozenset({"scenario", "weight", "loss"})
+ARCHIMEDEAN = ("clayton", "gumbel", "frank")
+# The distributions that are not scipy.stats families, and the keys that each needs.
+_OWN_KEYS = {
+    "constant": ("value",),
+    "discrete": ("outcomes",),
+    "mixture": ("parts",),
+    "compound": ("frequency", "severity"),
+}
+Dof = Annotated[Number, Field(ge=1)]
+
+
+def _as_probabilities(value: Any) -> Any:
+    """Keys are probabilities, or per cent if they say so or if any of them is 1 or more."""
+    if not isinstance(value, dict):
+        return value
+    in_percent = any(to_decimal(key) >= 1 for key in value)
+    levels = {
+        float(to_decimal(key) / (100 if in_percent and "%" not in str(key) else 1)): v for key, v in value.items()
+    }
+    if len(levels) < len(value):
+        raise ValueError("a percentile is given twice")
+    return levels
+
+
+class Distribution(Section):
+    """Any other key is a parameter of the scipy.stats family, such as `df`, `loc` or `scale`."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Number] = Field(init=False)
+
+    dist: str = option(..., "`normal`, `lognormal`, any scipy.stats name, or one that a key below is for.")
+    mean: Number | None = option(None, "The variable's own mean, with `sd`.")
+    sd: Positive | None = option(None, "The variable's own standard deviation.")
+    median: Number | None = option(None, "Short for the 50% entry of `percentiles`.")
+    percentiles: Annotated[dict[Level, Number], BeforeValidator(_as_probabilities)] | None = option(
+        None, "Values at percentiles, such as `{50%: 0, 99.5%: 0.4}`: one for each parameter not stated."
+    )
+    truncate: tuple[Number | None, Number | None] = option(
+        (None, None), "`[lowest, highest]`, with `null` for no limit. The other keys apply before truncation."
+    )
+    data: Tables | None = option(None, "For `empirical`: observations, or values beside a `probability` column.")
+    column: Label | None = option(None, "The column of `data`. Default: the factor's name, else `value`.")
+    value: Number | None = option(None, "For `constant`.")
+    outcomes: dict[Number, Share] | None = option(None, "For `discrete`: each value's probability.")
+
+    @model_validator(mode="after")
+    def _keys_fit_the_kind(self) -> Self:
+        stated = self.model_fields_set - {"dist"} - ({"weight"} & set(type(self).model_fields))
+        for kind, keys in _OWN_KEYS.items():
+            if self.dist == kind and keys[0] not in type(self).model_fields:
+                raise ValueError(f"`dist: {kind}` cannot be nested here. Make it a factor of its own")
+            if self.dist == kind and stated != set(keys):
+                raise ValueError(f"`dist: {kind}` takes `{'` and `'.join(keys)}`, and nothing else")
+            if self.dist != kind and stated & set(keys):
+                raise ValueError(f"`{min(stated & set(keys))}` is for `dist: {kind}`, not for `{self.dist}`")
+        parameters = stated - {"truncate", "data", "column"}
+        if (self.dist == "empirical") != (self.data is not None) or (self.data and parameters):
+            raise ValueError("`dist: empirical` takes `data` and no parameters; other distributions take no `data`")
+        return self
+
+
+class Part(Distribution):
+    """One part of a mixture. Any other key is a parameter of the scipy.stats family."""
+
+    weight: Share = option(..., "Its probability.")
+
+
+class Mixable(Distribution):
+    """The number or the size of claims. Any other key is a parameter of the scipy.stats family."""
+
+    parts: Annotated[tuple[Part, ...], Field(min_length=1)] | None = option(None, "For `mixture`.")
+
+
+class Factor(Mixable):
+    """One risk factor. Any other key is a parameter of the scipy.stats family, such as `df`, `loc` or `scale`."""
+
+    frequency: Mixable | None = option(None, "For `compound`: the number of claims.")
+    severity: Mixable | None = option(None, "For `compound`: the size of each.")
+
+
+class Group(Section):
+    """Factors that share degrees of freedom in a t copula."""
+
+    dof: Dof = option(..., "Their degrees of freedom.")
+    factors: Annotated[Names, Field(min_length=1)] = option(..., "Their names.")
+
+
+class VinePair(Section):
+    """The copula of two factors in a vine."""
+
+    factors: tuple[str, str] = option(..., "The two factors.")
+    given: Names = option((), "The factors on which it is conditional.")
+    type: Literal[
+        "independent", "gaussian", "t", "clayton", "gumbel", "frank", "joe", "bb1", "bb6", "bb7", "bb8", "tawn"
+    ] = option(..., "Its family.")
+    tau: Annotated[Number, Field(gt=-1, lt=1)] | None = option(None, "Kendall's tau.")
+    dof: Dof | None = option(None, "With `tau`, for `t`.")
+    parameters: Annotated[tuple[Number, ...], several(Number)] = option((), "In place of `tau`: pyvinecopulib's own.")
+    rotation: Integer = option(0, "90 turns the first factor's ranks over, 270 the second's, and 180 both.")
+
+    @model_validator(mode="after")
+    def _one_strength(self) -> Self:
+        if (self.tau is not None) + bool(self.parameters) != (self.type != "independent"):
+            raise ValueError("give one of `tau` and `parameters`; an `independent` pair takes neither")
+        if (self.dof is not None) != (self.type == "t" and self.tau is not None):
+            raise ValueError("`type: t` needs `dof` beside `tau`, and nothing else takes it")
+        if self.rotation not in (0, 90, 180, 270):
+            raise ValueError("`rotation` must be 0, 90, 180 or 270")
+        return self
+
+
+class CopulaSettings(Section):
+    """How the factors depend on each other."""
+
+    type: Literal["gaussian", "t", "clayton", "gumbel", "frank", "vine", "independent"] = option(
+        "gaussian", "The copula's family."
+    )
+    correlation: Matrix | None = option(
+        None, "A table matched by label, or a list of rows; whole or one triangle. Default: none."
+    )
+    measure: Literal["linear", "spearman", "kendall"] = option(
+        "linear", "What `correlation` holds. `linear` is the copula's own parameter."
+    )
+    repair: Literal["none", "nearest"] = option("none", "`nearest` replaces an impossible matrix, and writes it out.")
+    dof: Dof | None = option(None, "Degrees of freedom of the t copula, for the factors in no group.")
+    groups: dict[str, Group] = option({}, "For `t`: groups of factors, by name, with degrees of freedom of their own.")
+    theta: Positive | None = option(None, "The parameter of a Clayton, Gumbel or Frank copula.")
+    tau: Level | None = option(None, "Kendall's tau, in place of `theta`.")
+    survival: bool | tuple[str, ...] = option(
+        False, "For those three: `true` swaps the tails; a list of factors turns only their ranks over."
+    )
+    pairs: tuple[VinePair, ...] = option((), "For `vine`: its pair copulas.")
+    file: File | None = option(None, "In place of `pairs`: pyvinecopulib's JSON, with the factors in their order.")
+
+    @model_validator(mode="after")
+    def _keys_fit_the_family(self) -> Self:
+        archimedean = self.type in ARCHIMEDEAN
+        if (self.type == "t") != (self.dof is not None or bool(self.groups)):
+            raise ValueError("`type: t` needs `dof` or `groups`, and no other copula takes them")
+        if (self.theta is not None) + (self.tau is not None) != archimedean:
+            raise ValueError("Clayton, Gumbel and Frank copulas take one of `theta` and `tau`; the others take neither")
+        if self.survival and not archimedean:
+            raise ValueError("only Clayton, Gumbel and Frank copulas take `survival`")
+        if bool(self.pairs) + (self.file is not None) != (self.type == "vine"):
+            raise ValueError("`type: vine` needs one of `pairs` and `file`, and no other copula takes them")
+        if self.correlation is not None and self.type not in ("gaussian", "t"):
+            raise ValueError("only the gaussian and t copulas take a `correlation`")
+        if self.type == "gumbel" and (self.theta or 1) < 1:
+            raise ValueError("a Gumbel copula's `theta` must be 1 or more")
+        return self
+
+
+class RiskSettings(Section):
+    """The scenarios: drawn from `factors`, or imported from `file`."""
+
+    scenarios: Annotated[Integer, Field(ge=1, le=MAX_SCENARIOS)] = option(100_000, "How many to draw.")
+    factors: Annotated[dict[str, Factor], Field(min_length=1, max_length=MAX_FACTORS)] | None = option(
+        None, "Each factor's distribution, by name."
+    )
+    copula: CopulaSettings = option(CopulaSettings.model_construct(), "Default: independent factors.")
+    sampling: Literal["random", "sobol"] = option("random", "Pseudo-random, or scrambled Sobol in replicates.")
+    file: Tables | None = option(None, "Scenarios to import: a column for each factor, and perhaps `scenario`.")
+    weights: Label | None = option(None, "The column of `file` that holds probabilities. Default: `weight`, if any.")
+    base: dict[str, Number] = option({}, "The base scenario, for factors that are not 0 in it.")
+
+    @model_validator(mode="after")
+    def _drawn_or_imported(self) -> Self:
+        clash = self.model_fields_set & ({"scenarios", "factors", "copula", "sampling"} if self.file else {"weights"})
+        if clash:
+            how = "imported from `file`" if self.file else "drawn"
+            raise ValueError(f"`{min(clash)}` does not apply to scenarios that are {how}. Remove it")
+        if reserved := RESERVED & set(self.factors or ()):
+            raise ValueError(f"'{min(reserved)}' is a column of the output, and cannot name a factor. Rename it")
+        return self
+
+
+class CapitalSettings(Section):
+    """How the SCR is read from the losses."""
+
+    level: Level = option(0.995, "The confidence level.")
+    estimator: Literal["order", "harrell-davis", "custom"] = option("order", "The quantile estimator.")
+    weights: Annotated[dict[Annotated[Integer, Field(ge=1, le=MAX_SCENARIOS)], Number], Field(min_length=1)] | None = (
+        option(None, "For `custom`: a weight, of either sign, for each rank. Rank 1 is the largest loss.")
+    )
+    further_levels: tuple[Level, ...] = option((), "Other percentiles of the loss for the heavy runs to settle too.")
+
+    @model_validator(mode="after")
+    def _weights_if_custom(self) -> Self:
+        if (self.estimator == "custom") != any((self.weights or {}).values()):
+            raise ValueError("`estimator: custom` needs `weights` that are not all 0, and no other takes them")
+        return self

@@ -1,1 +1,0 @@
-"""The `risks` section to a source of scenarios."""
