@@ -13,7 +13,7 @@ from capmodel.capital.estimators import value_at_risk
 from capmodel.capital.nested.estimate import estimate_scr
 from capmodel.capital.nested.work import NestedProblem
 from capmodel.commands import catalogue
-from capmodel.commands.mlmc_scr.compute import nested_problem
+from capmodel.commands.mlmc_scr import nested_problem
 from capmodel.engine.context import Context
 from capmodel.parallel import Pool
 from capmodel.risks.joint import Risks

@@ -2,7 +2,6 @@
 
 import gc
 
-from capmodel.cli import calibrate, history, ledger  # noqa: F401
 from capmodel.cli.commands import app
 
 

@@ -213,3 +213,118 @@ def schema(
         from capmodel.files.config import reference
 
         console.result(reference.json_schema(catalogue().root), reference.markdown(catalogue().root).rstrip())
+
+
+Forms = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--as",
+        metavar="[NAME=]FORM",
+        help="What a year's change is: given (the default), difference, return, log-return or sum. May be repeated.",
+    ),
+]
+Columns = Annotated[list[str] | None, typer.Option("--column", metavar="NAME", help="Fit only these. May be repeated.")]
+
+
+@app.command()
+def calibrate(
+    history: Annotated[Path, typer.Argument(help="A table with a column for each factor.", show_default=False)],
+    forms: Forms = None,
+    columns: Columns = None,
+    date: Annotated[str | None, typer.Option(metavar="NAME", help="The column of dates or years.")] = None,
+    per_year: Annotated[int | None, typer.Option(metavar="N", min=1, help="Rows in a year, without dates.")] = None,
+    level: Annotated[float, typer.Option(metavar="P", help="Of the tail quantiles.")] = 0.995,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The worksheet.")] = None,
+    decimal: Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark: a point or a comma.")] = None,
+    day_first: Annotated[
+        bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2026.", show_default=False)
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: calibration, beside the table.")] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    debug: Debug = False,
+) -> None:
+    """Fit marginals and a copula to past data, and write them as a config."""
+    from capmodel.cli.console import Console, aligned
+
+    with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
+        from capmodel.commands.calibrate import run
+        from capmodel.errors import InputError
+        from capmodel.files.store.files import disk_errors
+        from capmodel.files.tables.source import Source
+
+        if decimal not in (None, ".", ","):
+            raise InputError(f"--decimal is '{decimal}'. Give a point or a comma.")
+        source = Source(history, sheet=sheet, decimal=decimal, day_first=day_first)
+        request = run.Request(
+            source=source, forms=forms or (), columns=columns or (), date=date, per_year=per_year, level=level
+        )
+        folder = out or history.parent / "calibration"
+        with disk_errors():
+            result = run.calibrate(request, folder, console.progress)
+        for warning in result.warnings or ():
+            console.say(f"warning: {warning}")
+        written = [("Config", str(folder / "risks.yaml")), ("Report", str(folder / "report.html"))]
+        console.result(result.to_summary(), aligned([*result.lines(), *written]))
+
+
+@app.command()
+def history(
+    runs: Annotated[
+        list[Path], typer.Argument(metavar="RUN...", help="Run folders, or a folder of them.", show_default=False)
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the charts here, as HTML; and JSON and Parquet.")
+    ] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    debug: Debug = False,
+) -> None:
+    """Tabulate and plot the headline figures over any number of dates."""
+    from capmodel.cli.console import Console, aligned
+
+    with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
+        from capmodel.commands import history as comparison
+        from capmodel.files.store.files import disk_errors
+
+        with disk_errors():
+            found = comparison.history(runs)
+            if out is not None:
+                comparison.write_history(found, out)
+        for warning in found.warnings:
+            console.say(f"warning: {warning}")
+        table = found.table()
+        charts = f"Charts: {out / 'history.html'}" if out else "For charts, add --out DIR."
+        console.result(found.to_summary(), f"{aligned([table.headings, *table.rows])}\n\n{charts}")
+
+
+@app.command()
+def ledger(
+    path: Annotated[Path, typer.Argument(help="A config, a run folder or a shared ledger.", show_default=False)],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write them to this .csv or .parquet.")] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    debug: Debug = False,
+) -> None:
+    """List the heavy results that are kept, or export them."""
+    from capmodel.cli.console import Console, aligned
+
+    with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
+        from capmodel.commands import catalogue
+        from capmodel.files.store.export import read_ledger, write_ledger
+        from capmodel.files.store.files import disk_errors
+
+        run = None
+        if path.is_file():
+            config = catalogue().load(path)
+            run = config.default_folder()
+            path = config.settings.ledger or run
+        with disk_errors():
+            held = read_ledger(path, run)
+            if out:
+                write_ledger(held, out)
+        if unnamed := sum(each.without_factors for each in held):
+            console.say(f"warning: the factors of {unnamed:,} result(s) were not kept, and are blank in the table.")
+        rows = [(each.model, each.kind or "", each.valuation_date or "", f"{each.table.num_rows:,}") for each in held]
+        text = aligned([("Model", "Type", "Date", "Results"), *rows]) + (f"\nWrote {out}." if out else "")
+        console.result({"models": [each.to_summary() for each in held], "out": out}, text)

@@ -24,7 +24,7 @@ from capmodel.files.config.values import Positive, Section, option
 from capmodel.files.store.parquet import StoredTable, TableWriter
 from capmodel.parallel import Pool
 from capmodel.proxies.learning.group import learned_levels, learned_position
-from capmodel.proxies.vetting import require_components
+from capmodel.proxies.observations import require_components
 from capmodel.report.losses import loss_section
 from capmodel.report.results.capital import LossResult, read_losses
 from capmodel.report.results.group import MODEL_LOSS, describe_position, restate_losses, with_reading, with_solvency

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from capmodel.capital.planning import error_by_scenario_count, runs_still_needed
+from capmodel.capital.targeting import error_by_scenario_count, runs_still_needed
 from capmodel.commands import bill
 from capmodel.commands.bill import Total
 from capmodel.commands.target_exact.searching import joint_search

@@ -11,7 +11,7 @@ import numpy as np
 from capmodel.arrays import BLOCK, Array, Columns, length
 from capmodel.capital.balance.position import GroupLosses, Position
 from capmodel.capital.balance.sheet import BalanceSheet
-from capmodel.commands.mlmc_scr.settings import MlmcSettings
+from capmodel.commands.mlmc_scr import MlmcSettings
 from capmodel.engine.balance import check_balance, funded_balance
 from capmodel.engine.context import Context
 from capmodel.engine.earlier import kept_scenarios
@@ -27,7 +27,7 @@ from capmodel.report.losses import loss_section
 from capmodel.report.results.capital import LossResult
 from capmodel.report.results.group import describe_position, restate_losses, with_solvency
 from capmodel.report.wording import Line, counts, plural
-from capmodel.risks.base_values import base_warnings
+from capmodel.risks.build import base_warnings
 from capmodel.risks.scenarios import Scenarios
 from capmodel.version import FORMAT_VERSION
 

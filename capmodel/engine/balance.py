@@ -10,7 +10,7 @@ from capmodel.engine.context import Context
 from capmodel.errors import InputError, some
 from capmodel.files.config.loading import Where
 from capmodel.models.seam import BaseOwnFunds
-from capmodel.proxies.vetting import require_components
+from capmodel.proxies.observations import require_components
 from capmodel.report.wording import number
 
 

@@ -9,8 +9,7 @@ from capmodel.engine.context import Context
 from capmodel.engine.runner import RUN, stages_for
 from capmodel.engine.tables_read import for_manifest, table_warnings
 from capmodel.errors import Problems
-from capmodel.files.tables.described import as_text
-from capmodel.files.tables.record import TableRecord, recording
+from capmodel.files.tables.record import TableRecord, as_text, recording
 from capmodel.report.results.records import Record
 
 

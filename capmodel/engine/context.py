@@ -25,9 +25,8 @@ from capmodel.models.seam import Heavy
 from capmodel.models.spending import Allowance, Bill
 from capmodel.parallel import Pool
 from capmodel.proxies.base import Bench
-from capmodel.proxies.observations import Observer
+from capmodel.proxies.observations import Observer, Vetting
 from capmodel.proxies.saved import load_proxy
-from capmodel.proxies.vetting import Vetting
 from capmodel.report.results.capital import CapitalFigures, LossResult
 from capmodel.report.results.group import ENTITY_LOSSES, read_entity_losses
 from capmodel.report.results.proxy import ProxyResult

@@ -11,7 +11,7 @@ from capmodel.files.config.values import Section
 from capmodel.files.store.files import data_hash, file_hash, files_in
 from capmodel.files.store.folder import INDEX, RunFolder
 from capmodel.files.tables.decoding import read_bytes
-from capmodel.proxies.file_format import proxy_stage
+from capmodel.proxies.saved import proxy_stage
 from capmodel.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "pyarrow", "highspy", "numba", "scikit-learn")
@@ -113,3 +113,27 @@ def resolved(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [resolved(each) for each in value]
     return value.name if isinstance(value, Path) else value
+
+
+def stated_keys(value: Any, key: str = "") -> list[str]:
+    """Their dotted keys, as `diff` writes them."""
+    if isinstance(value, tuple | list) and value and all(isinstance(each, Section) for each in value):
+        value = value[0] if len(value) == 1 else dict(enumerate(value, 1))
+    if isinstance(value, Section):
+        aliases = {name: each.alias for name, each in type(value).model_fields.items()}
+        value = {aliases.get(name) or name: each for name, each in value if name in value.model_fields_set}
+    if not isinstance(value, dict):
+        return [key]
+    return [leaf for name, each in value.items() for leaf in stated_keys(each, f"{key}.{name}".lstrip("."))]
+
+
+def has_key(config: Any, setting: str) -> bool:
+    """Whether a config, as a run folder stores it, has this dotted key."""
+    for part in setting.split("."):
+        config = config[0] if isinstance(config, list) and len(config) == 1 else config
+        if not isinstance(config, dict):
+            return True
+        if part not in config:
+            return False
+        config = config[part]
+    return True

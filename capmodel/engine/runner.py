@@ -13,13 +13,12 @@ from threadpoolctl import threadpool_limits
 
 from capmodel.engine.catalogue import Catalogue
 from capmodel.engine.context import Context
-from capmodel.engine.fingerprints import installation, resolved
+from capmodel.engine.fingerprints import installation, resolved, stated_keys
 from capmodel.engine.graph import PROXY
 from capmodel.engine.idle_keys import idle_proxy_keys
 from capmodel.engine.overview import Overview
 from capmodel.engine.run_report import run_report
 from capmodel.engine.stage import Stage
-from capmodel.engine.stated import stated_keys
 from capmodel.engine.tables_read import for_manifest, stored_records, table_warnings
 from capmodel.errors import InputError, Problems, WaitingForResults
 from capmodel.files.store.files import csv_text, data_hash, disk_errors, json_text, write_atomically

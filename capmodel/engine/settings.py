@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, TypeVar
 from pydantic import AfterValidator
 
 from capmodel.capital.balance.settings import BalanceSettings
+from capmodel.capital.settings import CapitalSettings
 from capmodel.files.config.loading import Document
 from capmodel.files.config.values import Day, File, Integer, Label, Section, option
 from capmodel.files.store.system import folder_name
@@ -14,7 +15,7 @@ from capmodel.models.base import ModelSettings, Traits
 from capmodel.models.spending import SpendSettings
 from capmodel.proxies.base import ProxyMethod, ProxySource, ProxyTraits
 from capmodel.proxies.regression.rolled import RollForwardSettings
-from capmodel.risks.settings import CapitalSettings, RiskSettings
+from capmodel.risks.settings import RiskSettings
 
 S = TypeVar("S", bound=Section)
 

@@ -4,8 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from capmodel.files.store.folder import RunFolder
-from capmodel.files.tables.described import described
-from capmodel.files.tables.record import TableRecord, recorded
+from capmodel.files.tables.record import TableRecord, described, recorded
 from capmodel.report.page import Table
 from capmodel.report.wording import agreed
 

@@ -1,16 +1,39 @@
 """`given`: a proxy that the firm already has."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, Literal
 
-from capmodel.capital.bounds import Proxy
+import numpy as np
+
+from capmodel.arrays import Array, Columns
+from capmodel.capital.bounds import Estimate, Proxy
 from capmodel.errors import located
 from capmodel.files.config.values import Expression, option
 from capmodel.formula import CONSTANTS, Formula
 from capmodel.proxies.base import Bench, ProxyMethod, ProxyTraits
-from capmodel.proxies.given_proxy import GivenProxy
 from capmodel.report.results.proxy import ProxyResult
 from capmodel.risks.factors import Factors
+
+
+@dataclass(frozen=True)
+class GivenProxy:
+    factors: tuple[str, ...]
+    formula: Formula
+    lower: Formula
+    upper: Formula
+
+    def loss(self, factors: Columns) -> Array:
+        return self.formula(factors)
+
+    def estimate(self, factors: Columns, *, method: str, prudence: float) -> Estimate:
+        loss, lower, upper = self.formula(factors), self.lower(factors), self.upper(factors)
+        if prudence != 1:
+            with np.errstate(invalid="ignore"):
+                lower, upper = (
+                    np.where(np.isfinite(loss), loss + prudence * (bound - loss), bound) for bound in (lower, upper)
+                )
+        return Estimate(loss, lower, upper)
 
 
 class GivenSettings(ProxyMethod):

@@ -1,11 +1,12 @@
 """Scenarios with their heavy results: from a user's table, or valued by the model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from capmodel.arrays import Array, Columns, concatenate, length, slices, take
+from capmodel.arrays import COMPONENT, Array, Columns, concatenate, length, slices, take
+from capmodel.capital.balance.sheet import BalanceSheet, component_names
 from capmodel.capital.nested.work import batch_means
 from capmodel.errors import InputError, suggest
 from capmodel.files.config.loading import Where
@@ -13,12 +14,43 @@ from capmodel.files.config.values import TableFile, sources
 from capmodel.files.tables.scenarios import read_scenarios
 from capmodel.files.tables.table import match_labels
 from capmodel.models.failures import refusal
-from capmodel.models.protocols import Model, NestedModel, components_of, stated_total
+from capmodel.models.protocols import Model, NestedModel, Valuation, components_of, stated_total
 from capmodel.models.seam import Heavy
 from capmodel.parallel import Pool
 from capmodel.proxies.regression.proxy import TOTAL
-from capmodel.proxies.vetting import Vetting
 from capmodel.streams import stream
+
+
+def require_components(sheet: BalanceSheet, components: Collection[str], where: Where) -> None:
+    faults = []
+    for entity, fault in sheet.mismatches(components):
+        place = where("balance_sheet", "entities", *([entity] if entity else []))
+        faults.append(f"{place}: {fault}")
+    if faults:
+        raise InputError("\n".join(faults))
+
+
+@dataclass
+class Vetting:
+    """A firm's model names its components only when it runs, so its first scenario is valued alone."""
+
+    sheet: BalanceSheet
+    where: Where
+    probing: bool  # never for a hand-off, where it would take a trip
+
+    def value(self, heavy: Heavy, scenarios: Columns, ids: Array | None = None) -> Valuation:
+        if self.probing and self.sheet.entities:
+            self.probing = False
+            self.value(heavy, take(scenarios, slice(1)), None if ids is None else ids[:1])
+        valuation = heavy.value(scenarios, ids)
+        if not self.sheet.entities:
+            return valuation
+        if np.isfinite(valuation["loss"]).any() or component_names(valuation):
+            require_components(self.sheet, component_names(valuation), self.where)
+            return valuation
+        # The model failed in all of these scenarios, which counts as the worst loss in every component.
+        held = (name for entity in self.sheet.entities for name in entity.components)
+        return valuation | {COMPONENT + name: valuation["loss"] for name in held if self.sheet.by_components}
 
 
 @dataclass(frozen=True)

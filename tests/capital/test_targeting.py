@@ -4,8 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from capmodel.capital.figures import Bounded, Measure
-from capmodel.capital.planning import error_by_scenario_count
-from capmodel.capital.targeting import Goal, Search, value_in_rounds
+from capmodel.capital.targeting import Goal, Search, error_by_scenario_count, value_in_rounds
 from capmodel.risks.joint import Risks, Sampler
 from capmodel.risks.marginals.parameters import calibrate
 

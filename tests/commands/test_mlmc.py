@@ -1,7 +1,7 @@
 import pytest
 from scipy import stats
 
-from capmodel.commands.mlmc_scr.result import MlmcResult
+from capmodel.commands.mlmc_scr import MlmcResult
 from tests.support import parquet_bytes
 
 

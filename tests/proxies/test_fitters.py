@@ -13,9 +13,9 @@ from sklearn.linear_model import ElasticNet, Ridge
 from capmodel.proxies.regression.envelope import measure_envelope
 from capmodel.proxies.regression.fitters.fitting import FITTERS, fit_above_floor, fit_monomials, fit_weighted
 from capmodel.proxies.regression.fitters.problem import Options, Problem
+from capmodel.proxies.regression.points import interpolation_nodes
 from capmodel.proxies.regression.polynomial import Polynomial
 from capmodel.proxies.regression.terms import Limits
-from capmodel.risks.design import interpolation_nodes
 from capmodel.risks.domain import Domain
 
 VARIANTS = [Options(method=method) for method in FITTERS] + [

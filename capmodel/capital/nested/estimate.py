@@ -12,8 +12,7 @@ from capmodel.capital.nested.atoms import all_discrete
 from capmodel.capital.nested.auto import auto
 from capmodel.capital.nested.levels import Ladder, choose_first_level, multilevel, nested
 from capmodel.capital.nested.pilot import Pilot, run_pilot
-from capmodel.capital.nested.sample import Sample, standard_errors, steadied
-from capmodel.capital.nested.shortfall import expected_shortfall
+from capmodel.capital.nested.sample import Sample, expected_shortfall, standard_errors, steadied
 from capmodel.capital.nested.tally import invert, make_grid
 from capmodel.capital.nested.work import Mapper, NestedProblem, Work, in_this_process
 from capmodel.errors import InputError

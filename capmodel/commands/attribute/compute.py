@@ -14,8 +14,8 @@ from capmodel.capital.bounds import Proxy
 from capmodel.capital.distribution import describe
 from capmodel.capital.figures import Bounded
 from capmodel.commands.attribute.allocation import allocate
-from capmodel.commands.attribute.categories import UNCATEGORISED, Category, read_categories
 from capmodel.commands.attribute.error_shares import write_error_shares
+from capmodel.commands.attribute.hierarchy import UNCATEGORISED, Category, read_categories
 from capmodel.commands.attribute.parts import Split
 from capmodel.commands.attribute.percentiles import Percentiles
 from capmodel.commands.attribute.result import AttributeResult, ReverseStress

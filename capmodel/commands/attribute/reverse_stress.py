@@ -13,8 +13,7 @@ from capmodel.commands.attribute.result import ReverseStress, Way
 from capmodel.commands.attribute.valuer import Valuer
 from capmodel.files.store.parquet import StoredTable, from_rows, write_table
 from capmodel.report.wording import number
-from capmodel.risks.normal_space import NormalScores
-from capmodel.risks.scenarios import Scenarios
+from capmodel.risks.scenarios import NormalScores, Scenarios
 from capmodel.streams import stream
 
 # A way with less than this share of the whole chance is not listed.

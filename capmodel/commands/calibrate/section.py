@@ -7,7 +7,7 @@ import numpy as np
 import yaml
 
 from capmodel.commands.calibrate.factors import FittedFactor, rounded, settings_of
-from capmodel.risks.base_values import doubt_about_base
+from capmodel.risks.build import doubt_about_base
 from capmodel.risks.copulas.families import Copula
 
 

@@ -1,8 +1,7 @@
 """`change`: from an earlier config to this one, in steps that the firm names."""
 
 from capmodel.commands.change.compute import compute, plan_journey
-from capmodel.commands.change.report import sections
-from capmodel.commands.change.result import ChangeResult
+from capmodel.commands.change.result import ChangeResult, sections
 from capmodel.commands.change.settings import ChangeSettings
 from capmodel.engine.graph import Step, first_lacking
 from capmodel.engine.settings import Settings

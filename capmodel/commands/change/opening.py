@@ -4,10 +4,9 @@ from typing import Any
 
 from capmodel.commands.change.settings import ChangeSettings
 from capmodel.engine.catalogue import Catalogue
-from capmodel.engine.fingerprints import Fingerprints, resolved
+from capmodel.engine.fingerprints import Fingerprints, has_key, resolved, stated_keys
 from capmodel.engine.overview import Overview
 from capmodel.engine.settings import Config
-from capmodel.engine.stated import has_key, stated_keys
 from capmodel.errors import InputError, located
 from capmodel.files.store.files import strict
 from capmodel.files.store.folder import INDEX, RunFolder

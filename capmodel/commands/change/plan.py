@@ -11,8 +11,8 @@ from capmodel.commands.change.steps import Stop
 from capmodel.engine.overview import Overview
 from capmodel.engine.settings import Config
 from capmodel.errors import located
-from capmodel.proxies.file_format import proxy_stage
 from capmodel.proxies.regression.result import RegressionResult
+from capmodel.proxies.saved import proxy_stage
 
 # Shares of `spend.runs`: for a learning proxy with nothing to start from, after a change of model, and otherwise.
 _AFRESH, _NEW_MODEL, _SAME_MODEL = 3.0, 1.0, 0.8

@@ -11,15 +11,14 @@ from capmodel.commands import catalogue
 from capmodel.commands.diff.explain import analysis_of_change
 from capmodel.commands.diff.report import CAPTIONS, columns_of, diff_report
 from capmodel.commands.diff.tables import TableChange, compare_tables
+from capmodel.engine.fingerprints import has_key
 from capmodel.engine.overview import Overview, left_out_notes
-from capmodel.engine.stated import has_key
 from capmodel.errors import InputError, some
 from capmodel.files.store.files import json_text, strict, write_atomically
 from capmodel.files.store.folder import RunFolder
 from capmodel.files.store.parquet import write_table
-from capmodel.proxies.file_format import proxy_stage
 from capmodel.proxies.regression.proxy import change_of_form
-from capmodel.proxies.saved import as_polynomials, load_proxy
+from capmodel.proxies.saved import as_polynomials, load_proxy, proxy_stage
 from capmodel.version import FORMAT_VERSION
 
 Row = dict[str, Any]

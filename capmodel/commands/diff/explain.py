@@ -13,8 +13,7 @@ import numpy as np
 
 from capmodel.arrays import Array, Columns, concatenate, length, repeat
 from capmodel.capital.figures import Bounded, Measure
-from capmodel.commands.diff.import_changes import ImportChange
-from capmodel.commands.diff.risk_changes import RiskChange
+from capmodel.commands.diff.risk_changes import ImportChange, RiskChange
 from capmodel.commands.diff.stand_in import StandIn, stand_in
 from capmodel.engine.overview import Overview
 from capmodel.errors import InputError, some

@@ -1,5 +1,6 @@
-"""How one run's risks differ from another's, and the risks that lie between them."""
+"""How one run's risks or imported scenarios differ from another's, and the risks that lie between them."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -9,6 +10,7 @@ import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.errors import InputError
+from capmodel.files.store.folder import RunFolder
 from capmodel.risks.copulas.correlation import EIGENVALUE_TOLERANCE, nearest_correlation, smallest_eigenvalue
 from capmodel.risks.copulas.families import Copula
 from capmodel.risks.joint import Risks
@@ -120,3 +122,36 @@ def _among(risks: Risks, names: Sequence[str]) -> Copula:
         dofs=tuple(copula.dofs[each] for each in at) if copula.dofs else (),
         reflected=tuple(place for place, each in enumerate(at) if each in copula.reflected),
     )
+
+
+@dataclass(frozen=True)
+class ImportChange:
+    renamed: Mapping[str, str]  # old name to new
+    added: list[str]
+    removed: list[str]
+    recalibrated: bool  # whether the weights differ, or the values of a factor that both runs have
+
+    @classmethod
+    def between(cls, old: RunFolder, new: RunFolder) -> Self:
+        """A factor is renamed if one that is new has its value in every scenario."""
+        was, now = _digests(old), _digests(new)
+        reweighted = was.pop("weight", None) != now.pop("weight", None)
+        resized = old.table("simulate", "scenarios").count != new.table("simulate", "scenarios").count
+        added, renamed = [name for name in now if name not in was], {}
+        for name in (each for each in was if each not in now):
+            if twins := [each for each in added if now[each] == was[name]]:
+                renamed[name] = twins[0]
+                added.remove(twins[0])
+        removed = [name for name in was if name not in now and name not in renamed]
+        moved = any(was[name] != now[name] for name in was if name in now)
+        return cls(renamed, added, removed, reweighted or resized or moved)
+
+
+def _digests(run: RunFolder) -> dict[str, bytes]:
+    """One column is in memory at a time."""
+    table = run.table("simulate", "scenarios")
+    return {
+        name: hashlib.sha256(np.ascontiguousarray(table.column(name), dtype=float).data).digest()
+        for name in table.names
+        if name != "scenario"
+    }

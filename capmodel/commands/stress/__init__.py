@@ -2,8 +2,7 @@
 
 from capmodel.commands.stress.compute import compute
 from capmodel.commands.stress.data import load
-from capmodel.commands.stress.report import sections
-from capmodel.commands.stress.result import StressResult
+from capmodel.commands.stress.result import StressResult, sections
 from capmodel.commands.stress.settings import StressSettings
 from capmodel.commands.stress.specs import evaluate, variables_named
 from capmodel.commands.stress.uncertainty import require_parametric

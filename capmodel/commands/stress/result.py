@@ -1,8 +1,13 @@
-"""What `stress` yields."""
+"""What `stress` yields, and its section of the report."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from capmodel.arrays import Columns, take
+from capmodel.report import charts
+from capmodel.report.charts import Chart
+from capmodel.report.page import Section, Table
+from capmodel.report.reader import Reader
 from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record
 from capmodel.report.wording import Line, number
@@ -64,3 +69,78 @@ class StressResult(Result):
 
     def compared(self, *, after_scr: bool) -> dict[str, float]:
         return {f"scr under {name}": row.scr for name, row in self.stresses.items()}
+
+
+_MOST_CHARTS = 6
+
+
+def sections(reader: Reader, stage: str) -> Iterator[Section]:
+    result = reader.results.find(StressResult)
+    assert result is not None
+    curves, found = (
+        reader.read(stage, "quantiles"),
+        reader.read(stage, "sensitivities"),
+    )
+    series = {}
+    for name in dict.fromkeys(curves["stress"]):
+        rows = take(curves, curves["stress"] == name)
+        series[name] = rows["value"], 1 - rows["level"]
+    drawn = [
+        charts.lines(
+            "Stressed distributions", reader.money(result.output), "Probability of exceeding", series, log=True
+        ).read_as("The further right a line lies, the likelier that stress makes a large outcome.")
+    ]
+    for name in list(dict.fromkeys(found["stress"]))[: _MOST_CHARTS - 1]:
+        rows = take(found, found["stress"] == name)
+        pair = {key: rows[key] for key in ("reverse", "forward")}
+        drawn.append(
+            charts.bars(
+                f"Sensitivities under {name}", "Share of the greatest possible move", rows["factor"].tolist(), pair
+            ).read_as(
+                "Reverse: how far the stress moves each input. Forward: how far stressing that input moves the output."
+            )
+        )
+    tables = reader.tables(
+        stage,
+        stresses="The stresses",
+        var_targets="Each VaR that was asked for, and achieved",
+        constraints="Their constraints",
+    )
+    if len(found["stress"]):
+        kept = ("stress", "factor", "reverse", "forward", "gamma", "kolmogorov", "wasserstein", "ranks_disagree")
+        tables.append(Table.of("Sensitivities", {key: found[key] for key in kept}))
+    if "uncertainty" in reader.run.tables(stage):
+        kept_too = (
+            "stress",
+            "factor",
+            "reverse_mean",
+            "reverse_sd",
+            "forward_mean",
+            "forward_sd",
+            "reverse_rank",
+            "rank_frequency",
+        )
+        tables.append(Table.of("Under parameter uncertainty", reader.read(stage, "uncertainty", kept_too)))
+    if "orders" in reader.run.tables(stage):
+        orders = reader.read(stage, "orders")
+        tables.append(Table.of("Stochastic orders of the output", take(orders, orders["variable"] == result.output)))
+    if "size_sweep" in reader.run.tables(stage):
+        drawn.append(_size_sweep(reader.read(stage, "size_sweep"), reader.money("Expected shortfall")))
+    note = f"These rest on {result.basis} losses." if result.basis != "data" else ""
+    yield Section(
+        "Stress tests",
+        note,
+        charts=drawn,
+        tables=tables + reader.tables(stage, sweep="The output, with each mean pushed up"),
+    )
+
+
+def _size_sweep(sweep: Columns, label: str) -> Chart:
+    first = take(sweep, sweep["alpha"] == sweep["alpha"][0])
+    series = {
+        name: (first["size"][first["factor"] == name], first["es"][first["factor"] == name])
+        for name in dict.fromkeys(first["factor"])
+    }
+    return charts.lines(
+        f"Each mean stressed by more and more, at α = {first['alpha'][0]:g}", "Size of the stress", label, series
+    ).read_as("The steepest line is the variable whose mean matters most to the output's tail.")

@@ -10,8 +10,7 @@ import numpy as np
 
 from capmodel.arrays import Array, Columns, take
 from capmodel.capital.figures import Bounded
-from capmodel.capital.planning import runs_still_needed
-from capmodel.capital.targeting import JointSearch, audit_sample
+from capmodel.capital.targeting import JointSearch, audit_sample, runs_still_needed
 from capmodel.commands.bound import BoundResult
 from capmodel.commands.target_exact.figures import standard_error_settled, targeted_result
 from capmodel.commands.target_exact.pursuit import Limits, pursue

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from capmodel.capital.figures import Measure
-from capmodel.capital.planning import runs_still_needed
 from capmodel.capital.sampling_error import bootstrap_weights
-from capmodel.capital.targeting import Goal
+from capmodel.capital.targeting import Goal, runs_still_needed
 from capmodel.commands.bound import BoundResult
 from capmodel.commands.target_exact.pursuit import Limits, Pursued
 from capmodel.commands.target_exact.result import TargetResult

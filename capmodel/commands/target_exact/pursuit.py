@@ -7,8 +7,7 @@ import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.capital.figures import Bounded
-from capmodel.capital.planning import runs_still_needed
-from capmodel.capital.targeting import JointSearch, Round, value_in_rounds
+from capmodel.capital.targeting import JointSearch, Round, runs_still_needed, value_in_rounds
 
 # Bounds are widened by this much more than would just have covered the results so far.
 _MARGIN = 1.25

@@ -2,8 +2,7 @@
 
 from capmodel.commands.validate.compute import compute
 from capmodel.commands.validate.points import bill_of, read_sample
-from capmodel.commands.validate.report import sections
-from capmodel.commands.validate.result import ValidateResult
+from capmodel.commands.validate.result import ValidateResult, sections
 from capmodel.commands.validate.settings import ValidateSettings
 from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, PROXY, Step, first_lacking

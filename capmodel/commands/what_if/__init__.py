@@ -2,8 +2,7 @@
 
 from capmodel.commands.what_if.compute import compute, wants_confirming
 from capmodel.commands.what_if.confirming import FEWEST_RUNS, WISHED_RUNS
-from capmodel.commands.what_if.report import sections
-from capmodel.commands.what_if.result import WhatIfResult
+from capmodel.commands.what_if.result import WhatIfResult, sections
 from capmodel.commands.what_if.settings import WhatIfSettings
 from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, PROXY, SCENARIOS, Step, first_lacking

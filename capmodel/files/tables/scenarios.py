@@ -1,10 +1,11 @@
 """Tables of scenarios: an id, perhaps a weight, and columns of numbers."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow.compute as pc
 
 from capmodel.arrays import BLOCK, Array
 from capmodel.errors import InputError, some
@@ -13,8 +14,7 @@ from capmodel.files.tables.columnar import ColumnarFile
 from capmodel.files.tables.packing import open_content
 from capmodel.files.tables.reader import joined, read_content
 from capmodel.files.tables.source import Source
-from capmodel.files.tables.table import Column, Table
-from capmodel.files.tables.time_steps import refuse_time_steps
+from capmodel.files.tables.table import Column, Table, cell_text
 
 ID_LABELS = ("scenario", "scenario_id")
 _LIKE_WEIGHTS = re.compile(r"(scenario)?(prob|probability|probabilities|wt|wgt|likelihood)|.*weights?\W*")
@@ -152,3 +152,30 @@ def _warn_of_sums(columns: Sequence[Column]) -> None:
             f"{columns[0].place(count - 1)}: is the sum of the rows above, but is read as a scenario. Delete it if it "
             "is a total."
         )
+
+
+_TIME = re.compile(r"(proj(ection)?|time)?(t|time|step|period|year|quarter|month|date|horizon|index)s?(\(\w+\))?")
+_TRIAL = re.compile(r"(scenario|scen|trial|simulation|sim|path|iteration)(id|no|number)?")
+
+
+def refuse_time_steps(head: Table, in_full: Callable[[Column], Column], expected: Sequence[str]) -> None:
+    """A column named as a time is one if trials repeat, or if its values do, equally often. `expected` are factors."""
+    factors = set(map(fold, expected))
+    for column in head.columns:
+        label = fold(column.label)
+        if label in factors or label == "index" or not _TIME.fullmatch(label) or column.cells.type.num_fields:
+            continue
+        cells = in_full(column).cells
+        steps = pc.value_counts(cells)
+        if len(steps) < 2:
+            continue
+        counts = np.asarray(steps.field("counts"))
+        trials = (in_full(each).cells for each in head.columns if _TRIAL.fullmatch(fold(each.label)))
+        repeated = any(len(pc.unique(each)) < len(each) for each in trials)
+        shown = some(map(cell_text, steps.field("values")[:4].to_pylist()))
+        fault = f"{column.sheet.name}: '{column.label}' takes {len(steps):,} values, such as {shown}, so"
+        remedy = "Keep only the rows at one year. If it is no time step, rename it or list it under `ignore`."
+        if repeated or counts.min() == counts.max() > 1:
+            raise InputError(f"{fault} the file holds several time steps, which cannot be pooled. {remedy}")
+        if len(steps) <= len(cells) / 2:
+            column.sheet.reading.warn(f"{fault} several time steps may be pooled. {remedy}")

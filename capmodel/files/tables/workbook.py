@@ -1,13 +1,16 @@
 """One sheet of a spreadsheet workbook, as rows of cells."""
 
 import io
+import struct
+import zipfile
+import zlib
 from collections.abc import Sequence
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 from capmodel.errors import InputError, some, suggest
-from capmodel.files.tables.cell_flags import Marks
-from capmodel.files.tables.cell_flags.formats import read_marks
+from capmodel.files.tables.cell_flags import MAX_COLUMNS, MAX_ROWS, Marks
 from capmodel.files.tables.cells import fold, readings
 from capmodel.files.tables.packing import Content
 from capmodel.files.tables.record import Reading
@@ -73,3 +76,26 @@ def _only_table(sheets: dict[str, Cells], expected: Sequence[str], reading: Read
     if rivals := [name for name, count in matches.items() if 2 <= count < most]:
         reading.warn(f"{file}: sheet {best[0]} is read, though {some(rivals)} has some of its headers. Set `sheet`.")
     return best[0]
+
+
+def read_marks(raw: bytes, sheet: str, path: Path) -> Marks:
+    try:
+        marks = _by_format(raw, sheet)
+        if not all(1 <= row <= MAX_ROWS and 1 <= column <= MAX_COLUMNS for row, column, _ in marks.failed):
+            raise ValueError("a cell lies outside the sheet")
+    except (LookupError, ValueError, SyntaxError, StopIteration, struct.error, zlib.error, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path}, sheet {sheet}: cannot be searched for cells that show errors ({error!r}). Save it as .xlsx."
+        ) from None
+    return marks
+
+
+def _by_format(raw: bytes, sheet: str) -> Marks:
+    from capmodel.files.tables.cell_flags import ods, xls, xlsb, xlsx
+
+    if not raw.startswith(b"PK"):
+        return xls.read(raw, sheet)
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if "content.xml" in archive.namelist():
+            return ods.read(archive, sheet)
+        return xlsb.read(archive, sheet) if "xl/workbook.bin" in archive.namelist() else xlsx.read(archive, sheet)

@@ -14,7 +14,7 @@ from pydantic import Field
 from capmodel.arrays import Array, Columns
 from capmodel.errors import InputError
 from capmodel.files.config.loading import Where
-from capmodel.files.config.matrices import read_matrix
+from capmodel.files.config.table_settings import read_matrix
 from capmodel.files.config.values import Matrix, Number, Tables, option, sources
 from capmodel.files.tables.reader import read_table
 from capmodel.files.tables.source import Source

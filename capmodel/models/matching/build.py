@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from capmodel.errors import InputError, Problems, located, suggest
-from capmodel.files.config.curves import build_curve
 from capmodel.files.config.loading import Where
+from capmodel.files.config.table_settings import build_curve
 from capmodel.files.config.values import sources
 from capmodel.files.tables.book import Liabilities, loadings_by_year, read_assets, read_cashflows, read_liabilities
 from capmodel.files.tables.credit import read_linked_shares

@@ -1,7 +1,7 @@
-"""A book as a model, with its base portfolio, its matching adjustment, and the sensitivities that its duals give."""
+"""A book as a model: its base portfolio, its matching adjustment, and its own tables for `attribute`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,11 +9,12 @@ import numpy as np
 
 from capmodel.arrays import COMPONENT, Array, Columns, take
 from capmodel.capital.allocation import Window
-from capmodel.models.matching.attribution import base_figures, write_adjustments, write_base_portfolio
+from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.models.matching.book import Book
 from capmodel.models.matching.programme_model import MatchingModel
 from capmodel.models.matching.sensitivities import own_funds_sensitivities
-from capmodel.models.matching.valuation import ValuedBook
+from capmodel.models.matching.supervisor import discounted_surplus, matching_tests
+from capmodel.models.matching.valuation import Position, ValuedBook
 from capmodel.models.protocols import ModelFigures, Valuation
 
 
@@ -65,3 +66,72 @@ class BookModel(MatchingModel):
 
     def _smoothed(self, window: Window) -> Array:
         return self._derivatives(window.scenarios, window.smoothing)
+
+
+def write_base_portfolio(out: Path, valued: ValuedBook) -> None:
+    book, solver = valued.book, valued.solver
+    market, portfolio = valued.today.market, valued.today.portfolio
+    values, discount, owed = market.values[0], market.discount[0], market.liabilities[0]
+    write_table(
+        out / "portfolio.parquet",
+        {
+            "asset": list(book.layout.assets),
+            "value": values * book.layout.owned,
+            "spread": np.pad(book.spreads, (0, len(values) - len(book.assets)), constant_values=np.nan),
+            "assigned_share": portfolio,
+            "assigned_value": portfolio * values,
+        },
+    )
+    surplus = discounted_surplus(book, market, portfolio)
+    allowed = np.cumsum(owed * discount) - market.needs[0]
+    write_table(
+        out / "shortfall.parquet",
+        {
+            "year": book.years.astype(int),
+            "asset_cashflow": book.pricer.income(market, 0, portfolio),
+            "liability_cashflow": owed,
+            "cumulative_surplus": surplus,
+            "shortfall_allowed": allowed,
+            "headroom": surplus + allowed,
+            "binding": surplus + allowed <= 1e-9 * solver.scales,
+            "dual": solver.base.duals,
+            "accumulated_surplus": surplus / discount,
+        },
+    )
+
+
+def write_adjustments(out: Path, positions: Mapping[str, Position]) -> None:
+    rows = [{"scenario": name} | _adjustment_row(position) for name, position in positions.items()]
+    write_table(out / "matching_adjustment.parquet", from_rows(rows))
+
+
+def _adjustment_row(position: Position) -> dict[str, Any]:
+    adjustment = position.adjustment
+    rate, risk_free = float(adjustment.rate[0]), float(adjustment.risk_free[0])
+    risk_free_rate, residual = float(adjustment.risk_free_rate[0]), float(adjustment.residual_spread[0])
+    return {
+        "matching_adjustment": rate,
+        "asset_rate": rate + risk_free_rate + residual,
+        "risk_free_rate": risk_free_rate,
+        "residual_fundamental_spread": residual,
+        "assigned_assets": float(adjustment.assigned[0]),
+        "risk_free_liabilities": risk_free,
+        "liabilities": position.liabilities,
+        "benefit": risk_free - position.liabilities,
+        "assets": position.assets,
+        "own_funds": position.assets - position.liabilities,
+    }
+
+
+def base_figures(valued: ValuedBook) -> dict[str, Any]:
+    """Keyed as in attribute's summary.json."""
+    today = valued.today
+    row = _adjustment_row(today)
+    figures = {
+        "matching_adjustment": row["matching_adjustment"],
+        "matching_adjustment_benefit": row["benefit"],
+        "matching_tests": asdict(matching_tests(valued.book, today.market, today.portfolio, today.adjustment)),
+    }
+    if valued.book.credit is not None:
+        figures["no_sensitivities"] = "with a fundamental spread, the programme's duals are not those of own funds"
+    return figures

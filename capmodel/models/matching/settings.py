@@ -6,8 +6,8 @@ from typing import Any, Literal, Self
 from pydantic import model_validator
 
 from capmodel.errors import located
-from capmodel.files.config.curves import Curves
 from capmodel.files.config.loading import Where
+from capmodel.files.config.table_settings import Curves
 from capmodel.files.config.values import NotNegative, NumberOrColumn, Share, Tables, one_or_by_name, option
 from capmodel.models.base import ModelSettings, Site, Traits
 from capmodel.models.matching.build import build_book

@@ -1,8 +1,11 @@
 """A regression's fitting points, and the points held out to measure its bounds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
+from numpy.polynomial.legendre import leggauss
 
 from capmodel.arrays import Array, concatenate, length, repeat, take
 from capmodel.capital.allocation import neighbours
@@ -15,7 +18,8 @@ from capmodel.proxies.base import Bench
 from capmodel.proxies.observations import Observations, read_observations
 from capmodel.proxies.regression.fitter import Fitter
 from capmodel.proxies.regression.settings import RegressionSettings
-from capmodel.risks.design import interpolation_nodes, percentile_stresses, space_filling
+from capmodel.proxies.regression.terms import Term, closure
+from capmodel.risks.design import percentile_stresses, space_filling
 from capmodel.risks.domain import Domain
 from capmodel.streams import stream
 
@@ -148,3 +152,21 @@ def check_points(bench: Bench, settings: RegressionSettings) -> None:
     fitter.check()
     if not settings.data:
         design_points(fitter)
+
+
+def interpolation_nodes(domain: Domain, terms: Sequence[Term], family: str) -> dict[str, Array]:
+    """One point for each term and each of its divisors, through which exactly one polynomial passes.
+
+    A term of degree n in a factor takes that factor's n-th node. Nodes are in Leja order, the middle
+    first and each next as far as can be from those before, so that low cross terms get spread points.
+    """
+    degrees = np.array(closure(terms)).T
+    unit = {}
+    for name, row in zip(domain.factors, degrees, strict=True):
+        count = int(row.max()) + 1
+        nodes = (chebpts1(count) if family == "chebyshev" else leggauss(count)[0]).tolist()
+        order = [min(nodes, key=abs)]
+        while len(order) < count:
+            order.append(max(nodes, key=lambda node: abs(np.prod(np.subtract(node, order)))))
+        unit[name] = np.array(order)[row]
+    return domain.from_unit(unit)

@@ -7,7 +7,7 @@ import numpy as np
 from capmodel.arrays import Array
 from capmodel.errors import InputError, located, some, suggest
 from capmodel.files.config.loading import Where
-from capmodel.files.config.matrices import read_matrix
+from capmodel.files.config.table_settings import read_matrix
 from capmodel.files.tables.decoding import read_bytes
 from capmodel.risks.copulas import correlation, vines
 from capmodel.risks.copulas.archimedean import archimedean_parameter

@@ -9,9 +9,8 @@ import pytest
 from capmodel.arrays import BLOCK
 from capmodel.files.tables.annuities import read_model_points
 from capmodel.files.tables.curves import read_curve
-from capmodel.files.tables.described import as_text
 from capmodel.files.tables.mortality import read_mortality
-from capmodel.files.tables.record import TableRecord, recording
+from capmodel.files.tables.record import TableRecord, as_text, recording
 from capmodel.files.tables.scenarios import read_scenarios
 from capmodel.files.tables.source import Source
 from tests.files.tables.files import book_bytes, book_of, saved

@@ -9,8 +9,8 @@ import pytest
 from capmodel.capital.figures import Measure
 from capmodel.errors import InputError, RunError, WaitingForResults
 from capmodel.formula import Formula
-from capmodel.proxies.file_format import _decode, _encode
 from capmodel.proxies.learning import SAVED_KINDS, InMemory, Options, Target, estimate_bill, learn
+from capmodel.proxies.saved import _decode, _encode
 
 COUNT = 3_000
 MEASURE = Measure.named("order", 0.99, COUNT)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from capmodel.errors import Problems, located
-from capmodel.files.config.curves import Curves, build_curve
+from capmodel.files.config.table_settings import Curves, build_curve
 from capmodel.files.config.values import (
     Label,
     NotNegative,

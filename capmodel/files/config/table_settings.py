@@ -1,12 +1,15 @@
-"""A discount curve's settings, which several models take."""
+"""Settings that name a discount curve or a correlation matrix, which models and copulas share."""
 
+from collections.abc import Sequence
 from datetime import date
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from capmodel.arrays import Array
 from capmodel.files.config.values import Label, TableFile, option, several, sources
 from capmodel.files.tables.curves import Curve, read_curve
+from capmodel.files.tables.matrices import correlations_from_rows, read_correlations
 
 
 class CurveFile(TableFile):
@@ -27,3 +30,10 @@ def build_curve(files: tuple[CurveFile, ...], valuation_date: date | None) -> Cu
     return read_curve(
         sources(files), valuation_date, column=first.column, country=first.country, compounding=first.compounding
     )
+
+
+def read_matrix(setting: Sequence[Any], names: Sequence[str], place: str) -> tuple[Array, str]:
+    """A matrix given as rows or as a table, and the place to blame for it."""
+    if isinstance(setting[0], tuple):
+        return correlations_from_rows(setting, names, place), place
+    return read_correlations(sources(tuple(setting)), names), str(setting[0].file)

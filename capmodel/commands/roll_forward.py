@@ -1,6 +1,6 @@
-"""The proxy at the new date, its back-test and its triggers."""
+"""`roll-forward`: carry an earlier run's proxy to this date, back-test it, and check the triggers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -8,23 +8,46 @@ import numpy as np
 
 from capmodel.arrays import BLOCK, Columns, concatenate, repeat
 from capmodel.capital.estimators import value_at_risk
-from capmodel.commands.roll_forward.result import RollResult
+from capmodel.commands.proxy_fit import sections
 from capmodel.engine.context import Context
+from capmodel.engine.graph import PROXY, Step
+from capmodel.engine.settings import Settings
+from capmodel.engine.stage import Stage
 from capmodel.errors import InputError, located, some, suggest
 from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.formula import Formula
+from capmodel.models.spending import Bill
 from capmodel.proxies.base import Bench, ProxyTraits
 from capmodel.proxies.observations import Observations, read_observations
 from capmodel.proxies.regression.component_errors import write_component_errors
 from capmodel.proxies.regression.envelope import Envelope
 from capmodel.proxies.regression.fit import FEWEST_HELD_OUT, bound_residuals, proxy_terms, write_terms
 from capmodel.proxies.regression.proxy import TOTAL, RegressionProxy, roll_forward
+from capmodel.proxies.regression.result import PolynomialResult
 from capmodel.proxies.regression.rolled import BackTest, RollForwardSettings
 from capmodel.proxies.saved import load_regression, save_proxy
+from capmodel.report.wording import Line
 from capmodel.risks.design import space_filling
 from capmodel.risks.domain import Domain
 from capmodel.risks.scenarios import Scenarios
 from capmodel.streams import stream
+
+
+@dataclass(frozen=True, kw_only=True)
+class RollResult(PolynomialResult):
+    triggers: int
+    triggers_breached: int
+
+    def lines(self) -> Iterator[Line]:
+        yield from super().lines()
+        yield "Triggers breached", f"{self.triggers_breached} of {self.triggers}"
+
+    def brief_lines(self, *, after_scr: bool) -> Iterable[Line]:
+        return self.lines()
+
+    def captions(self) -> dict[str, str]:
+        return {"triggers": "Triggers"} | super().captions()
+
 
 _MATERIAL = 0.005  # of the SCR
 
@@ -163,3 +186,29 @@ def _back_test(
     box = Domain(Domain.around(pilot).ranges | proxy.domain.ranges)
     filled = space_filling(box, test.points - test.points // 2, stream(bench.seed, "back-test"), sobol=False)
     return bench.observer(concatenate([filled, drawn]), "back-test")
+
+
+def step(settings: Settings) -> Step:
+    if not settings.roll_forward:
+        return Step(lacks="a `roll_forward` section")
+    model = ("model",) if settings.model else ()
+    return Step(
+        uses=("roll_forward", "proxy", "risks", "capital", "seed", *model, *settings.uses_balance), yields=(PROXY,)
+    )
+
+
+def bill(context: Context) -> Bill | None:
+    settings = context.settings
+    assert settings.roll_forward is not None
+    test = settings.roll_forward.back_test
+    if test.data or test.points < FEWEST_HELD_OUT or not (settings.has_exact_model and settings.has_risks):
+        return None
+    return Bill(runs=test.points, remedy="lower `roll_forward.back_test.points`")
+
+
+def check(context: Context) -> None:
+    assert context.settings.roll_forward is not None
+    rolled_proxy(context.bench, context.settings.roll_forward)
+
+
+STAGE = Stage(step=step, compute=compute, read=RollResult.from_summary, check=check, bill=bill, sections=sections)

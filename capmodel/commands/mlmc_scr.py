@@ -1,0 +1,234 @@
+"""`mlmc-scr`: the SCR of a nested model, with no proxy."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from capmodel.arrays import Array, take
+from capmodel.capital.nested.estimate import estimate_scr
+from capmodel.capital.nested.work import NestedProblem
+from capmodel.engine.context import Context
+from capmodel.engine.graph import Step, first_lacking
+from capmodel.engine.settings import Settings
+from capmodel.engine.stage import Key, Stage
+from capmodel.errors import InputError, located
+from capmodel.files.config.values import Integer, Number, Positive, Section, option
+from capmodel.files.store.checkpoints import Checkpoints
+from capmodel.files.store.folder import PRIVATE
+from capmodel.files.store.parquet import from_rows, write_table
+from capmodel.report import charts
+from capmodel.report.charts import BLUE, GREY, ORANGE
+from capmodel.report.page import Section as Part
+from capmodel.report.page import Table
+from capmodel.report.reader import Reader
+from capmodel.report.results.base import Headline, Result, Results
+from capmodel.report.results.capital import LossResult
+from capmodel.report.wording import Line, between, number
+
+
+class MlmcSettings(Section):
+    """The SCR of a nested model, with no proxy."""
+
+    method: Literal["auto", "nested", "geometric", "adaptive"] = option("auto", "The estimator.")
+    budget: Annotated[Integer, Field(ge=10_000)] | None = option(
+        None, "Inner samples, pilots included. Default: 4e6; with `tolerance`, a cap whose default is 1e10."
+    )
+    tolerance: Positive | None = option(None, "The SCR's target root mean square error.")
+    threshold: Number | None = option(None, "Also estimate the probability of a loss above this.")
+    inner: Annotated[Integer, Field(ge=2)] | None = option(
+        None, "Inner samples: per scenario for `nested`, else at level 0. Default: chosen by the pilot."
+    )
+    antithetic: bool = option(True, "For `geometric`: use both halves of each level's inner samples.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MlmcResult(Result):
+    STANDING = 2
+
+    method: str
+    level: float
+    exact: bool = False
+    scr: float
+    ci_lower: float
+    ci_upper: float
+    standard_error: float
+    bias: float
+    rmse: float
+    es: float
+    es_standard_error: float
+    es_ci_lower: float | None = None
+    es_ci_upper: float | None = None
+    mean_rate: float
+    variance_rate: float
+    cost_rate: float
+    cost: int
+    base_own_funds: float | None = None
+    threshold: float | None = None
+    probability: float | None = None
+    probability_lower: float | None = None
+    probability_upper: float | None = None
+
+    def headline(self) -> Headline:
+        """There is no proxy error, and the 95% interval allows for bias."""
+        return Headline(
+            scr=self.scr,
+            scr_lower=self.ci_lower,
+            scr_upper=self.ci_upper,
+            standard_error=self.standard_error,
+            ci_lower=self.ci_lower,
+            ci_upper=self.ci_upper,
+            es=self.es,
+            level=self.level,
+            exact=False,
+        )
+
+    def lines(self) -> Iterator[Line]:
+        yield f"SCR ({100 * self.level:g}%)", f"{number(self.scr)} by nested simulation ({self.method})"
+        yield "95% interval", f"{between(self.ci_lower, self.ci_upper)}, allowing for bias"
+        yield "Expected shortfall", f"{number(self.es)} ({self._shortfall_interval()})"
+        if self.probability_lower is not None and self.probability_upper is not None:
+            interval = between(self.probability_lower, self.probability_upper)
+            yield f"P(loss > {self.threshold:g})", f"{number(self.probability, 3)} ({interval})"
+        yield "Inner samples", number(self.cost)
+
+    def _shortfall_interval(self) -> str:
+        if self.es_ci_lower is None or self.es_ci_upper is None or math.isnan(self.es_ci_lower):
+            return "no interval"
+        return f"95% interval {between(self.es_ci_lower, self.es_ci_upper)}"
+
+    def leading_lines(self, results: Results) -> Iterator[Line]:
+        yield from self.lines()
+        if (other := results.find(LossResult)) and (proxy := other.capital):
+            yield "SCR by the proxy", f"{proxy.shown('scr')} ({between(proxy.scr_lower, proxy.scr_upper)})"
+
+
+def nested_problem(context: Context) -> NestedProblem:
+    sampler = context.scenarios.sampler
+    if sampler is None:
+        raise InputError(f"{context.where('risks', 'file')}: mlmc-scr draws its own scenarios. Give `factors`.")
+    return NestedProblem(sampler.risks, context.nested_model.inner)
+
+
+def compute(context: Context, out: Path) -> MlmcResult:
+    settings, level = context.settings.section_or_default(MlmcSettings), context.settings.capital.level
+    saved = Checkpoints(context.out / PRIVATE / "mlmc", context.folder.index["keys"]["mlmc-scr"])
+    small = context.settings.model_traits.quick_budget
+    pool = context.pool.only_if(bool(settings.tolerance) or (settings.budget or 4_000_000) > small)
+
+    def resuming(label: str, function: Callable[..., Array], tasks: Sequence[tuple[Any, ...]]) -> Iterator[Array]:
+        missing = {at for at in range(len(tasks)) if not saved.has(f"{label} {at}")}
+        fresh = pool.map(function, [tasks[at] for at in sorted(missing)], total=len(missing), label=label.split()[-1])
+        for at in range(len(tasks)):
+            result = next(fresh) if at in missing else saved.get(f"{label} {at}")
+            assert result is not None
+            if at in missing:
+                saved.put(f"{label} {at}", result)
+            yield result
+        next(fresh, None)
+
+    problem = nested_problem(context)
+    with located(context.where("mlmc")):
+        result = estimate_scr(
+            problem, level=level, seed=context.settings.seed, mapper=resuming, **settings.model_dump()
+        )
+    write_table(out / "levels.parquet", from_rows(result.levels))
+    write_table(out / "survival.parquet", result.survival)
+    found = MlmcResult(
+        method=settings.method, level=level, threshold=settings.threshold, warnings=result.warnings, **result.figures
+    )
+    if simulated := context.nested_model.simulated_own_funds():
+        found = _with_base_error(found, *simulated)
+    saved.discard()
+    return found
+
+
+def _with_base_error(found: MlmcResult, own_funds: float, error: float) -> MlmcResult:
+    """Today's own funds are themselves simulated, and their error shifts every loss alike."""
+
+    def widened(centre: float, end: float) -> float:
+        return centre + float(np.copysign(np.hypot(end - centre, 2.13 * error), end - centre))
+
+    assert found.es_ci_lower is not None and found.es_ci_upper is not None
+    return replace(
+        found,
+        base_own_funds=own_funds,
+        ci_lower=widened(found.scr, found.ci_lower),
+        ci_upper=widened(found.scr, found.ci_upper),
+        standard_error=float(np.hypot(found.standard_error, error)),
+        rmse=float(np.hypot(found.rmse, error)),
+        es_standard_error=float(np.hypot(found.es_standard_error, error)),
+        es_ci_lower=widened(found.es, found.es_ci_lower),
+        es_ci_upper=widened(found.es, found.es_ci_upper),
+    )
+
+
+def sections(reader: Reader, stage: str) -> Iterator[Part]:
+    result = reader.results.find(MlmcResult)
+    assert result is not None
+    curve, levels = (
+        reader.read(stage, "survival"),
+        reader.read(stage, "levels"),
+    )
+    curve = take(curve, curve["probability"] > (1 - result.level) / 50)
+    if result.method == "auto":  # it corrects the pilot only near the SCR, so the rest of its curve is noise
+        body = np.flatnonzero(curve["probability"] > 10 * (1 - result.level))
+        curve = take(curve, slice(body[-1] if len(body) else 0, None))
+
+    def draw(axes: Any) -> None:
+        reach = 1.96 * curve["standard_error"]
+        low = np.maximum(curve["probability"] - reach, curve["probability"] / 10)
+        axes.fill_between(
+            curve["loss"], low, curve["probability"] + reach, color=BLUE, alpha=0.2, linewidth=0, label="95% band"
+        )
+        axes.plot(curve["loss"], curve["probability"], color=BLUE, label="estimate")
+        axes.axhline(1 - result.level, color=GREY, linewidth=0.8)
+        axes.axvline(result.scr, color=ORANGE, linewidth=1, label="SCR")
+        charts.log_axis(axes.yaxis)
+
+    drawn = [
+        charts.chart("The survival curve", reader.money("Loss"), "Probability of exceeding", draw).read_as(
+            "The SCR is where the curve crosses the level line. The band is its sampling error."
+        )
+    ]
+    if result.method in ("geometric", "adaptive"):
+        series = {
+            "size of the mean": (levels["level"], np.abs(levels["mean"])),
+            "variance": (levels["level"], levels["variance"]),
+        }
+        drawn.append(
+            charts.lines("Each level's term", "Level", "In the tail probability at the SCR", series, log=True).read_as(
+                "Both should fall with each level. If they do not, the levels gain nothing."
+            )
+        )
+    note = "Level 0 is the pilot's regression on a large pool; level 1 corrects it." if result.method == "auto" else ""
+    measured = {name: values for name, values in levels.items() if not np.isnan(values).all()}
+    yield Part("Nested simulation", note, charts=drawn, tables=[Table.of("Levels", measured)])
+
+
+def step(settings: Settings) -> Step:
+    no_sheet = settings.balance_sheet is None, "a config with no `balance_sheet`, since its SCR allows for none"
+    return Step(
+        lacks=first_lacking((settings.model_traits.nested, "a nested `model`"), settings.needs_risks, no_sheet),
+        uses=("mlmc", "model", "risks", "capital", "seed"),
+        in_run=settings.section(MlmcSettings) is not None,
+    )
+
+
+def check(context: Context) -> None:
+    if context.settings.section(MlmcSettings):
+        nested_problem(context)
+
+
+STAGE = Stage(
+    step=step,
+    compute=compute,
+    read=MlmcResult.from_summary,
+    keys=(Key("mlmc", MlmcSettings, "Nested and multilevel Monte Carlo.", asks=True),),
+    check=check,
+    sections=sections,
+)
