@@ -8,7 +8,7 @@ METHODS: list[type[ProxyMethod]] = load_all(
     "capmodel.proxies.given:GivenSettings",
     "capmodel.proxies.chebyshev.settings:ChebyshevSettings",
     "capmodel.proxies.screen.settings:ScreenSettings",
-    "capmodel.proxies.regression.settings:RegressionSettings",
+    "capmodel.proxies.regression.method:Regression",
 )
 
 

@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from capmodel.arrays import Array, Columns, length
 from capmodel.models.matching.credit import FIXED, Credit, CreditValues
 from capmodel.models.matching.fast.tiles import CASH, LINKED, NOMINAL, Tiles, aligned, padded
-
-if TYPE_CHECKING:
-    from capmodel.models.matching.book import Book
+from capmodel.models.matching.holdings import Holdings
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ class Market:
 class Pricer:
     """A book laid out in tiles. A group is a class of credit and a way of moving: see `tiles`."""
 
-    def __init__(self, book: "Book") -> None:
+    def __init__(self, book: Holdings) -> None:
         self.book = book
         owned = book.layout.owned > 0
         classes = np.where(owned, 0, -1)
@@ -213,7 +211,7 @@ class _CreditPricer:
         )
 
 
-def _yearly_loadings(book: "Book") -> Array:
+def _yearly_loadings(book: Holdings) -> Array:
     """(factors, ...): the logs of the discount, the liabilities and any inflation index, by year, per unit move."""
     zero = np.zeros(len(book.years))
     parts = [(book.curve_shocks, -book.years), (book.liability_shocks, zero + 1)]

@@ -1,11 +1,9 @@
-"""A regression's settings and traits. The modules that fit it are imported on use, since they import this one."""
+"""A regression's settings and traits."""
 
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from capmodel.capital.bounds import Proxy
 from capmodel.files.config.values import (
     Count,
     File,
@@ -22,15 +20,7 @@ from capmodel.files.config.values import (
     option,
     several,
 )
-from capmodel.files.store.folder import RunFolder
-from capmodel.models.spending import Bill
-from capmodel.proxies.base import DOMAIN_HELP, Bench, ProxyMethod, ProxyTraits, Ranges, Refitter
-from capmodel.proxies.regression.envelope import Envelope
-from capmodel.proxies.regression.polynomial import Polynomial
-from capmodel.proxies.regression.proxy import RegressionProxy
-from capmodel.proxies.regression.result import RegressionResult
-from capmodel.report.results.proxy import ProxyResult
-from capmodel.risks.domain import Domain
+from capmodel.proxies.base import DOMAIN_HELP, ProxyMethod, ProxyTraits, Ranges
 
 Degrees: Any = one_or_by_name(Annotated[Integer, Field(ge=0, le=30)])
 
@@ -88,7 +78,7 @@ class ResidualBounds(Section):
 
 
 class RegressionSettings(Fitting, ProxyMethod):
-    """A polynomial fitted straight to the loss, or to each of its components."""
+    """The keys of every regression."""
 
     data: Tables | None = option(None, "Fitting points and their results. Default: the model values a `design`.")
     target: Names = option(("loss",), "The column to fit; or several, which are components and add up.")
@@ -109,9 +99,6 @@ class RegressionSettings(Fitting, ProxyMethod):
         (), "Other fitters to try on the same points: names, or mappings of the keys that differ."
     )
 
-    RESULT = RegressionResult
-    SAVED: ClassVar = {"regression": RegressionProxy, "polynomial": Polynomial, "envelope": Envelope, "domain": Domain}
-
     @property
     def traits(self) -> ProxyTraits:
         return ProxyTraits(
@@ -126,23 +113,3 @@ class RegressionSettings(Fitting, ProxyMethod):
             base_own_funds=self.base_own_funds,
             check_inner=self.check_inner,
         )
-
-    def bill(self, bench: Bench) -> Bill | None:
-        from capmodel.proxies.regression.points import design_bill
-
-        return None if self.data else design_bill(bench, self)
-
-    def check(self, bench: Bench) -> None:
-        from capmodel.proxies.regression.points import check_points
-
-        check_points(bench, self)
-
-    def fit(self, bench: Bench, out: Path) -> tuple[Proxy, ProxyResult]:
-        from capmodel.proxies.regression.fit import fit_regression
-
-        return fit_regression(bench, self, out)
-
-    def refitter(self, bench: Bench, run: RunFolder, stage: str) -> Refitter:
-        from capmodel.proxies.regression.refit import StoredFit
-
-        return StoredFit.read(bench, self, run, stage)
