@@ -9,19 +9,19 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import capmodel
 from benchmarks.harness import ROOT, heading, peak_so_far, row, seconds
-from capmodel.proxies.regression.fitters.problem import Options, Problem
+from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem
 from capmodel.proxies.regression.fitters.stepwise import fit_stepwise
 from capmodel.proxies.regression.polynomial import Polynomial
-from capmodel.proxies.regression.terms import Limits
+from capmodel.proxies.regression.terms import TermLimits
 
 
 def selection() -> None:
     rng = np.random.default_rng(0)
-    unit, terms = rng.uniform(-1, 1, (8, 20_000)), Limits((3,) * 8, 8, 8).terms(10_000)[:5_233]
+    unit, terms = rng.uniform(-1, 1, (8, 20_000)), TermLimits((3,) * 8, 8, 8).terms(10_000)[:5_233]
     values = np.exp(np.linspace(0.9, 0.2, 8) @ unit) + 0.01 * rng.normal(size=20_000)
-    problem = Problem(unit, values, np.ones(20_000), Limits((3,) * 8, 8, 8), tuple(terms))
+    problem = Problem(unit, values, np.ones(20_000), TermLimits((3,) * 8, 8, 8), tuple(terms))
     fits = []
-    ours, peak = seconds(lambda: fits.append(fit_stepwise(problem, Options(max_terms=150)))), peak_so_far()
+    ours, peak = seconds(lambda: fits.append(fit_stepwise(problem, FitterOptions(max_terms=150)))), peak_so_far()
     assert len(fits[0].terms) == 150
     matrix = problem.basis.rows(terms).T
     matrix /= np.linalg.norm(matrix, axis=0)
@@ -37,7 +37,7 @@ def selection() -> None:
 def evaluation() -> None:
     """scikit-learn builds complete bases only, and the quadratic one in 23 factors has 300 terms."""
     rng = np.random.default_rng(0)
-    unit, terms = rng.uniform(-1, 1, (23, 1_000_000)), Limits((2,) * 23, 2, 2).terms(300)
+    unit, terms = rng.uniform(-1, 1, (23, 1_000_000)), TermLimits((2,) * 23, 2, 2).terms(300)
     polynomial = Polynomial(tuple(terms), rng.normal(size=300))
     features = PolynomialFeatures(2, order="F").fit(unit.T[:1])
     heading("300 terms on 1,000,000 scenarios", "Seconds", "Times capmodel's")

@@ -16,7 +16,7 @@ _Z = 1.96
 
 
 @dataclass(frozen=True)
-class Distribution:
+class LossDistribution:
     """One entry each for the mean, the standard deviation and then the `LEVELS`."""
 
     value: Array
@@ -25,10 +25,10 @@ class Distribution:
     upper: Array
 
 
-def describe(losses: Bounded, weights: Array | None = None, *, sampled: int | None = None) -> Distribution:
+def describe(losses: Bounded, weights: Array | None = None, *, sampled: int | None = None) -> LossDistribution:
     """If only `sampled` of the losses were valued outside their outer fiftieths, the errors there are of so many."""
     if np.isnan(losses.loss).any():
-        return Distribution(*np.full((4, 2 + len(LEVELS)), np.nan))
+        return LossDistribution(*np.full((4, 2 + len(LEVELS)), np.nan))
     if weights is not None:
         kept = weights > 0
         losses = Bounded(losses.loss[kept], losses.lower[kept], losses.upper[kept])
@@ -47,12 +47,12 @@ def describe(losses: Bounded, weights: Array | None = None, *, sampled: int | No
         moment_errors = widening * np.array([mean_error, variance_error / (2 * spread) if spread else 0.0])
         error = np.concatenate([moment_errors, _inverted(ordered, chance_errors, weights)])
         if np.array_equal(losses.lower, losses.upper):
-            return Distribution(value, error, value, value)
+            return LossDistribution(value, error, value, value)
         lower, upper = (
             np.array([np.average(side, weights=weights), np.nan, *quantiles(side, levels, weights)])
             for side in (losses.lower, losses.upper)
         )
-    return Distribution(value, error, lower, upper)
+    return LossDistribution(value, error, lower, upper)
 
 
 def _average(values: Array, share: Array | None) -> tuple[float, float]:

@@ -15,7 +15,7 @@ _ROUGH_CELLS = 4_096
 
 
 @dataclass(frozen=True)
-class Curve:
+class StandaloneCurve:
     """The loss, less the base scenario's, as one factor moves alone."""
 
     grid: Array
@@ -85,7 +85,7 @@ def factor_curve(
     levels: Sequence[float],
     *,
     doubt: LossFunction | None = None,
-) -> Curve:
+) -> StandaloneCurve:
     """At 700 or so quantiles of a factor's sorted values. The first of `levels` is the SCR's.
 
     The grid holds the quantiles at which a rising or a falling loss has those levels, so these are exact.
@@ -105,8 +105,8 @@ def factor_curve(
             on_grid = function(repeat(base, len(grid)) | {name: grid})
         loss = on_grid - function(repeat(base))[0]
     if doubt is None:
-        return Curve(grid, loss)
-    return Curve(grid, loss, doubt(repeat(base, len(grid)) | {name: grid}) + doubt(repeat(base))[0])
+        return StandaloneCurve(grid, loss)
+    return StandaloneCurve(grid, loss, doubt(repeat(base, len(grid)) | {name: grid}) + doubt(repeat(base))[0])
 
 
 def largest_size(losses: Array) -> float:

@@ -256,7 +256,7 @@ def calibrate(
         if decimal not in (None, ".", ","):
             raise InputError(f"--decimal is '{decimal}'. Give a point or a comma.")
         source = Source(history, sheet=sheet, decimal=decimal, day_first=day_first)
-        request = run.Request(
+        request = run.CalibrationOptions(
             source=source, forms=forms or (), columns=columns or (), date=date, per_year=per_year, level=level
         )
         folder = out or history.parent / "calibration"

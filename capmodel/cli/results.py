@@ -9,7 +9,7 @@ from capmodel.commands.diff.report import CAPTIONS, columns_of, verdict
 from capmodel.engine.overview import Overview
 from capmodel.engine.runner import RUN
 from capmodel.files.store.system import shown
-from capmodel.report.page import Table
+from capmodel.report.page import ReportTable
 
 _MOST_ROWS = 15
 
@@ -35,7 +35,7 @@ def show_diff(console: Console, result: dict[str, Any]) -> None:
     parts = []
     for key, caption in CAPTIONS.items():
         if result[key]:
-            table = Table.of(caption, columns_of(result[key]), most=_MOST_ROWS)
+            table = ReportTable.of(caption, columns_of(result[key]), most=_MOST_ROWS)
             parts.append(
                 f"{table.caption}\n{aligned([table.headings, *(list(map(_short, row)) for row in table.rows)])}"
             )

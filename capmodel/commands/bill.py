@@ -8,7 +8,7 @@ from capmodel.engine.context import Context
 from capmodel.engine.graph import Step
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Stage
-from capmodel.models.spending import Allowance, Bill
+from capmodel.models.spending import Budget, CostEstimate
 from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record, flattened
 from capmodel.report.wording import Line
@@ -54,16 +54,16 @@ class BillResult(Result):
         return self.total.lines()
 
 
-def total_of(bills: Mapping[str, Bill], allowances: Mapping[str, Allowance], extra: int) -> Total:
+def total_of(costs: Mapping[str, CostEstimate], budgets: Mapping[str, Budget], extra: int) -> Total:
     items = []
-    for stage, bill in bills.items():
-        allowed = allowances.get(stage, Allowance())
-        least = bill.runs + bill.later_runs * (allowed.trips != 0)
-        likely, most = (max(least, each or 0) for each in (bill.likely, bill.most))
+    for stage, cost in costs.items():
+        allowed = budgets.get(stage, Budget())
+        least = cost.runs + cost.later_runs * (allowed.trips != 0)
+        likely, most = (max(least, each or 0) for each in (cost.likely, cost.most))
         cap = most if allowed.runs is None else allowed.runs
-        if bill.adaptive and allowed.trips == 0:
+        if cost.adaptive and allowed.trips == 0:
             cap = 0
-        trips = allowed.trips if bill.adaptive or allowed.trips is not None else max(bill.trips, 1)
+        trips = allowed.trips if cost.adaptive or allowed.trips is not None else max(cost.trips, 1)
         items.append(Item(stage=stage, least=least, likely=min(likely, cap), most=min(most, cap), trips=trips))
     if extra and items:
         items.append(Item(stage="(the base scenario)", least=extra, likely=extra, most=extra))
@@ -80,7 +80,7 @@ def step(settings: Settings) -> Step:
 
 
 def compute(context: Context, out: Path) -> BillResult:
-    return BillResult(heavy_runs=0, total=total_of(context.bills, context.allowances, context.extra_runs))
+    return BillResult(heavy_runs=0, total=total_of(context.costs, context.budgets, context.extra_runs))
 
 
 STAGE = Stage(step=step, compute=compute, read=BillResult.from_summary, may_run_model=False)

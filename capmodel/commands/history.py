@@ -17,7 +17,7 @@ from capmodel.files.store.folder import INDEX, RunFolder
 from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.report import charts
 from capmodel.report.charts import BLUE, Chart, finite
-from capmodel.report.page import Section, Table, render
+from capmodel.report.page import ReportSection, ReportTable, render
 from capmodel.report.results.records import Record
 from capmodel.report.results.solvency import percent
 from capmodel.report.wording import for_readers
@@ -56,7 +56,7 @@ class History(Record):
     def columns(self) -> dict[str, list[Any]]:
         return from_rows([each.to_row() for each in self.runs])
 
-    def table(self) -> Table:
+    def table(self) -> ReportTable:
         """Less the columns that no run has."""
         shown = (
             "valuation_date",
@@ -74,7 +74,7 @@ class History(Record):
             columns["solvency_ratio"] = [
                 percent(each) if math.isfinite(each) else "" for each in columns["solvency_ratio"]
             ]
-        table = Table.of("The 95% interval allows for sampling and proxy error", columns, most=len(self.runs))
+        table = ReportTable.of("The 95% interval allows for sampling and proxy error", columns, most=len(self.runs))
         return replace(table, numeric=[key not in ("valuation_date", "name", "exact") for key in columns])
 
 
@@ -161,5 +161,5 @@ def history_page(found: History) -> str:
             plotted("Own funds", unit, columns["own_funds"]),
             plotted("Solvency ratio", "%", 100 * columns["solvency_ratio"]),
         ]
-    section = Section("Headline figures", charts=drawn, tables=[found.table()])
+    section = ReportSection("Headline figures", charts=drawn, tables=[found.table()])
     return render("History", f"From {labels[0]} to {labels[-1]}.", [], [section], warnings=found.warnings)

@@ -23,9 +23,8 @@ from capmodel.files.store.folder import PRIVATE
 from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.report import charts
 from capmodel.report.charts import BLUE, GREY, ORANGE
-from capmodel.report.page import Section as Part
-from capmodel.report.page import Table
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection, ReportTable
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Headline, Result, Results
 from capmodel.report.results.capital import LossResult
 from capmodel.report.wording import Line, between, number
@@ -167,7 +166,7 @@ def _with_base_error(found: MlmcResult, own_funds: float, error: float) -> MlmcR
     )
 
 
-def sections(reader: Reader, stage: str) -> Iterator[Part]:
+def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     result = reader.results.find(MlmcResult)
     assert result is not None
     curve, levels = (
@@ -207,7 +206,7 @@ def sections(reader: Reader, stage: str) -> Iterator[Part]:
         )
     note = "Level 0 is the pilot's regression on a large pool; level 1 corrects it." if result.method == "auto" else ""
     measured = {name: values for name, values in levels.items() if not np.isnan(values).all()}
-    yield Part("Nested simulation", note, charts=drawn, tables=[Table.of("Levels", measured)])
+    yield ReportSection("Nested simulation", note, charts=drawn, tables=[ReportTable.of("Levels", measured)])
 
 
 def step(settings: Settings) -> Step:

@@ -77,10 +77,10 @@ def compute(context: Context, out: Path) -> PlanResult:
         checks + min(each, each if settings.budget is None else settings.budget)
         for each in (result.expected_runs, one_shot)
     )
-    bills = {
-        name: replace(each, likely=likely, most=most) if each.adaptive else each for name, each in context.bills.items()
+    costs = {
+        name: replace(each, likely=likely, most=most) if each.adaptive else each for name, each in context.costs.items()
     }
-    result = replace(result, total=bill.total_of(bills, context.allowances, context.extra_runs))
+    result = replace(result, total=bill.total_of(costs, context.budgets, context.extra_runs))
     if not np.isfinite(bound.standard_error):
         return replace(result, reasons={**result.reasons, "best_scenarios": "the sampling error is not finite"})
     untaxed = context.capital(BOUNDS).standard_error

@@ -13,11 +13,11 @@ from capmodel.engine.idle_keys import idle_proxy_keys
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Stage
 from capmodel.files.store.parquet import write_table
-from capmodel.models.spending import Bill
+from capmodel.models.spending import CostEstimate
 from capmodel.proxies.registry import method_named
 from capmodel.proxies.saved import save_proxy
-from capmodel.report.page import Section
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.proxy import ProxyResult
 
 log = logging.getLogger(__name__)
@@ -44,30 +44,30 @@ def step(settings: Settings) -> Step:
 def compute(context: Context, out: Path) -> ProxyResult:
     assert context.settings.proxy is not None
     write_table(out / "terms.parquet", {"proxy": [], "term": [], "coefficient": np.zeros(0)})  # for a method with none
-    proxy, result = context.settings.proxy.fit(context.bench, out)
+    proxy, result = context.settings.proxy.fit(context.fit_context, out)
     save_proxy(out, proxy)
     return result
 
 
-def bill(context: Context) -> Bill | None:
+def cost(context: Context) -> CostEstimate | None:
     assert context.settings.proxy is not None
-    return context.settings.proxy.bill(context.bench)
+    return context.settings.proxy.cost(context.fit_context)
 
 
 def check(context: Context) -> None:
     assert context.settings.proxy is not None
     for warning in idle_proxy_keys(context.settings):
         log.warning(warning)
-    context.settings.proxy.check(context.bench)
+    context.settings.proxy.check(context.fit_context)
 
 
 def read(summary: Mapping[str, Any]) -> ProxyResult:
     return method_named(summary["method"]).RESULT.from_summary(summary)
 
 
-def sections(reader: Reader, stage: str) -> Iterator[Section]:
+def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     if result := reader.results.find(ProxyResult):
         yield result.section(reader, stage)
 
 
-STAGE = Stage(step=step, compute=compute, read=read, bill=bill, check=check, sections=sections)
+STAGE = Stage(step=step, compute=compute, read=read, cost=cost, check=check, sections=sections)

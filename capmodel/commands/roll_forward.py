@@ -16,8 +16,8 @@ from capmodel.engine.stage import Stage
 from capmodel.errors import InputError, located, some, suggest
 from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.formula import Formula
-from capmodel.models.spending import Bill
-from capmodel.proxies.base import Bench, ProxyTraits
+from capmodel.models.spending import CostEstimate
+from capmodel.proxies.base import FitContext, ProxyTraits
 from capmodel.proxies.observations import Observations, read_observations
 from capmodel.proxies.regression.component_errors import write_component_errors
 from capmodel.proxies.regression.envelope import Envelope
@@ -52,12 +52,12 @@ class RollResult(PolynomialResult):
 _MATERIAL = 0.005  # of the SCR
 
 
-def rolled_proxy(bench: Bench, settings: RollForwardSettings) -> tuple[RegressionProxy, Envelope | None]:
+def rolled_proxy(fit_context: FitContext, settings: RollForwardSettings) -> tuple[RegressionProxy, Envelope | None]:
     """The proxy at the new date; and its old bounds, scaled by the largest volume."""
-    where = bench.where
+    where = fit_context.where
     with located(where("roll_forward", "run")):
         old = load_regression(settings.run)
-    base = bench.factors.base if bench.factors.risks else dict.fromkeys(old.factors, 0.0)
+    base = fit_context.factors.base if fit_context.factors.risks else dict.fromkeys(old.factors, 0.0)
     if absent := [name for name in old.factors if name not in base]:
         raise InputError(f"{where('risks')}: the earlier proxy needs {some(absent)}. Add them, or fit afresh.")
     for key, known in (("moves", old.factors), ("volumes", (*old.parts, TOTAL))):
@@ -91,9 +91,9 @@ class Trigger:
 
 
 def compute(context: Context, out: Path) -> RollResult:
-    settings, bench = context.settings.roll_forward, context.bench
+    settings, fit_context = context.settings.roll_forward, context.fit_context
     assert settings is not None
-    proxy, old_envelope = rolled_proxy(bench, settings)
+    proxy, old_envelope = rolled_proxy(fit_context, settings)
     old, warnings = load_regression(settings.run), []
     if dropped := [name for name in old.overlays if name not in proxy.overlays]:
         warnings.append(f"the earlier run's overlays ({some(dropped)}) are not carried. State them again if they hold.")
@@ -103,10 +103,10 @@ def compute(context: Context, out: Path) -> RollResult:
         if move.limit is not None
     ]
     scr, pilot = None, None
-    if risks := bench.factors.risks:
+    if risks := fit_context.factors.risks:
         pilot = risks.sample(BLOCK, "pilot", repeats=True)
-        scr = value_at_risk(proxy.loss(pilot), bench.level)
-        triggers += _domain_triggers(proxy.domain, risks, bench.level)
+        scr = value_at_risk(proxy.loss(pilot), fit_context.level)
+        triggers += _domain_triggers(proxy.domain, risks, fit_context.level)
         warnings += _rebasing(old, proxy, risks.base, scr)
 
     result = RollResult(
@@ -119,7 +119,7 @@ def compute(context: Context, out: Path) -> RollResult:
         triggers_breached=0,
     )
     seen = _back_test(
-        bench, settings.back_test, context.settings.fitting, proxy, pilot if context.settings.model else None
+        fit_context, settings.back_test, context.settings.fitting, proxy, pilot if context.settings.model else None
     )
     if seen is None:
         warnings.append("there is no back-test, so the bounds are infinite. Give a `model` or `back_test.data`.")
@@ -129,7 +129,7 @@ def compute(context: Context, out: Path) -> RollResult:
         if old_envelope:  # a back-test has fewer points than the fit had, so it can only widen the bounds
             envelope = old_envelope.at_least(float(envelope.above[0]))
         proxy = replace(proxy, envelope=envelope)
-        write_component_errors(out, bench, (seen, proxy), None)
+        write_component_errors(out, fit_context, (seen, proxy), None)
         error = float(np.sqrt(max(np.mean(residuals**2 - seen.noise**2), 0.0)))
         size = abs(scr) if scr is not None else float(np.abs(seen.total).max())
         triggers.append(Trigger("back-test error over the SCR", TOTAL, error / (size or 1.0), settings.back_test.limit))
@@ -171,7 +171,7 @@ def _rebasing(old: RegressionProxy, new: RegressionProxy, base: Mapping[str, flo
 
 
 def _back_test(
-    bench: Bench, test: BackTest, layout: ProxyTraits, proxy: RegressionProxy, pilot: Columns | None
+    fit_context: FitContext, test: BackTest, layout: ProxyTraits, proxy: RegressionProxy, pilot: Columns | None
 ) -> Observations | None:
     """Half of the points fill the domain, where the bounds must hold; half are drawn from the risks.
 
@@ -182,10 +182,10 @@ def _back_test(
         return seen if len(seen) >= FEWEST_HELD_OUT else None
     if pilot is None or test.points < FEWEST_HELD_OUT:
         return None
-    drawn = bench.factors.scenarios.sample(min(test.points // 2, BLOCK), "back-test")
+    drawn = fit_context.factors.scenarios.sample(min(test.points // 2, BLOCK), "back-test")
     box = Domain(Domain.around(pilot).ranges | proxy.domain.ranges)
-    filled = space_filling(box, test.points - test.points // 2, stream(bench.seed, "back-test"), sobol=False)
-    return bench.observer(concatenate([filled, drawn]), "back-test")
+    filled = space_filling(box, test.points - test.points // 2, stream(fit_context.seed, "back-test"), sobol=False)
+    return fit_context.observer(concatenate([filled, drawn]), "back-test")
 
 
 def step(settings: Settings) -> Step:
@@ -197,18 +197,18 @@ def step(settings: Settings) -> Step:
     )
 
 
-def bill(context: Context) -> Bill | None:
+def cost(context: Context) -> CostEstimate | None:
     settings = context.settings
     assert settings.roll_forward is not None
     test = settings.roll_forward.back_test
     if test.data or test.points < FEWEST_HELD_OUT or not (settings.has_exact_model and settings.has_risks):
         return None
-    return Bill(runs=test.points, remedy="lower `roll_forward.back_test.points`")
+    return CostEstimate(runs=test.points, remedy="lower `roll_forward.back_test.points`")
 
 
 def check(context: Context) -> None:
     assert context.settings.roll_forward is not None
-    rolled_proxy(context.bench, context.settings.roll_forward)
+    rolled_proxy(context.fit_context, context.settings.roll_forward)
 
 
-STAGE = Stage(step=step, compute=compute, read=RollResult.from_summary, check=check, bill=bill, sections=sections)
+STAGE = Stage(step=step, compute=compute, read=RollResult.from_summary, check=check, cost=cost, sections=sections)

@@ -21,7 +21,7 @@ from capmodel.engine.stage import Stage
 from capmodel.errors import WaitingForResults
 from capmodel.files.store.files import json_text
 from capmodel.files.store.parquet import StoredTable, TableWriter, write_table
-from capmodel.models.spending import Bill
+from capmodel.models.spending import CostEstimate
 from capmodel.parallel import Pool
 from capmodel.report.losses import loss_section
 from capmodel.report.results.capital import LossResult
@@ -95,10 +95,10 @@ def check(context: Context) -> None:
         log.warning(warning)
 
 
-def bill(context: Context) -> Bill | None:
+def cost(context: Context) -> CostEstimate | None:
     if not _values_all(context.settings):
         return None
-    return Bill(
+    return CostEstimate(
         runs=context.scenarios.count,
         remedy="add `proxy: {method: learning}`, since with no proxy every scenario is valued",
     )
@@ -120,7 +120,7 @@ def compute(context: Context, out: Path) -> SimulateResult:
     if not _values_all(context.settings):
         return result
     measure = context.measure
-    _value_all(out, partial(context.vetting.value, context.heavy), context.pool)
+    _value_all(out, partial(context.component_check.value, context.heavy), context.pool)
     sheet, doubts = funded_balance(context)
     position = Position.read(sheet, measure, _group_losses(out, sheet))
     restate_losses(out, position)
@@ -190,7 +190,7 @@ def _value_all(out: Path, value: Callable[[Columns, Array], Columns], pool: Pool
 STAGE = Stage(
     step=step,
     compute=compute,
-    bill=bill,
+    cost=cost,
     read=SimulateResult.from_summary,
     check=check,
     guard=check_balance,

@@ -51,7 +51,7 @@ class Catalogue:
 
     def context(self, config: Config, out: Path, pool: Pool) -> Context:
         graph = Graph({name: stage.step(config.settings) for name, stage in self.stages.items()})
-        return Context(config, graph, out, pool, {name: stage.bill for name, stage in self.stages.items()})
+        return Context(config, graph, out, pool, {name: stage.cost for name, stage in self.stages.items()})
 
     def results(self, run: RunFolder, stages: Sequence[str] | None = None) -> Results:
         """Those of these stages, or of all that are current."""

@@ -52,7 +52,7 @@ def check(catalogue: Catalogue, context: Context) -> Checked:
             if not context.graph.steps[name].lacks:
                 stage.check(context)
     with problems.caught():
-        _ = context.allowances
+        _ = context.budgets
     problems.raise_any()
     inputs = context.fingerprints.inputs(settings)
     tables = for_manifest(inputs)

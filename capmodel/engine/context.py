@@ -15,17 +15,17 @@ from capmodel.engine.fingerprints import Fingerprints
 from capmodel.engine.graph import BOUNDS, LOSSES, PROXY, SCENARIOS, Graph
 from capmodel.engine.model_access import ModelAccess
 from capmodel.engine.settings import Config, Settings
-from capmodel.engine.spending import LARGE_SHARE, Meter, share_out
+from capmodel.engine.spending import LARGE_SHARE, RunCounter, share_out
 from capmodel.errors import InputError
 from capmodel.files.config.loading import Where
 from capmodel.files.store.folder import RunFolder
 from capmodel.files.store.parquet import StoredTable
 from capmodel.models.protocols import ExactModel, Model, NestedModel
 from capmodel.models.seam import Heavy
-from capmodel.models.spending import Allowance, Bill
+from capmodel.models.spending import Budget, CostEstimate
 from capmodel.parallel import Pool
-from capmodel.proxies.base import Bench
-from capmodel.proxies.observations import Observer, Vetting
+from capmodel.proxies.base import FitContext
+from capmodel.proxies.observations import ComponentCheck, Observer
 from capmodel.proxies.saved import load_proxy
 from capmodel.report.results.capital import CapitalFigures, LossResult
 from capmodel.report.results.group import ENTITY_LOSSES, read_entity_losses
@@ -43,7 +43,7 @@ class Context:
     graph: Graph
     out: Path
     pool: Pool
-    billers: Mapping[str, Callable[["Context"], Bill | None]]
+    estimators: Mapping[str, Callable[["Context"], CostEstimate | None]]
     stage: str = ""  # the one being computed
     says_warnings: bool = True
     may_run: bool = True  # False under --plan
@@ -98,7 +98,7 @@ class Context:
 
     @property
     def heavy(self) -> Heavy:
-        self.access.heavy.watcher = self.meter
+        self.access.heavy.watcher = self.counter
         return self.access.heavy
 
     @property
@@ -106,17 +106,23 @@ class Context:
         settings = self.settings
         source = self.nested_model if settings.model_traits.nested else self.heavy
         return Observer(
-            source, self.factors.base, self.pool, settings.seed, settings.fitting.check_inner, self.where, self.vetting
+            source,
+            self.factors.base,
+            self.pool,
+            settings.seed,
+            settings.fitting.check_inner,
+            self.where,
+            self.component_check,
         )
 
     @cached_property
-    def vetting(self) -> Vetting:
+    def component_check(self) -> ComponentCheck:
         traits = self.settings.model_traits
-        return Vetting(self.balance, self.where, probing=traits.firms_own and not traits.handed_off)
+        return ComponentCheck(self.balance, self.where, probing=traits.firms_own and not traits.handed_off)
 
     @property
-    def bench(self) -> Bench:
-        return Bench(
+    def fit_context(self) -> FitContext:
+        return FitContext(
             self.where,
             self.settings.seed,
             self.settings.capital.level,
@@ -125,42 +131,42 @@ class Context:
             lambda: self.observer,
             lambda: self.measure,
             lambda: self.stored_scenarios,
-            lambda: self.allowance,
+            lambda: self.budget,
             balance=self.balance,
         )
 
     @cached_property
-    def bills(self) -> dict[str, Bill]:
+    def costs(self) -> dict[str, CostEstimate]:
         """What each stage of a whole run asks of the heavy model."""
         if not self.settings.has_exact_model:
             return {}
         stages = [
             name for name in self.graph.with_earlier(self.graph.asked_of_run()) if not self.graph.steps[name].lacks
         ]
-        return {name: bill for name in stages if (bill := self.billers[name](self))}
+        return {name: cost for name in stages if (cost := self.estimators[name](self))}
 
     @property
     def extra_runs(self) -> int:
         """Scenarios that the connector values of its own accord."""
-        return self.settings.model_traits.extra_runs if self.bills else 0
+        return self.settings.model_traits.extra_runs if self.costs else 0
 
     @cached_property
-    def allowances(self) -> dict[str, Allowance]:
+    def budgets(self) -> dict[str, Budget]:
         spend = self.settings.spend
-        return share_out(spend, self.bills, self.graph, self.extra_runs, self.where) if spend else {}
+        return share_out(spend, self.costs, self.graph, self.extra_runs, self.where) if spend else {}
 
     @property
-    def allowance(self) -> Allowance:
+    def budget(self) -> Budget:
         """The share of `spend` of the stage being computed."""
-        return self.allowances.get(self.stage, Allowance())
+        return self.budgets.get(self.stage, Budget())
 
     @cached_property
-    def meter(self) -> Meter:
+    def counter(self) -> RunCounter:
         settings = self.settings
         uncapped = (
             settings.model_traits.firms_own and settings.has_risks and not (settings.spend and settings.spend.runs)
         )
-        return Meter(LARGE_SHARE * self.scenarios.count if uncapped else np.inf)
+        return RunCounter(LARGE_SHARE * self.scenarios.count if uncapped else np.inf)
 
     @cached_property
     def measure(self) -> Measure:

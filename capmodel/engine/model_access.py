@@ -19,7 +19,7 @@ from capmodel.files.store.ledger import Ledger, copy_results, scenario_keys
 from capmodel.files.store.points import KnownPoints
 from capmodel.files.store.system import require_room
 from capmodel.files.tables.record import recording
-from capmodel.models.base import Site
+from capmodel.models.base import BuildContext
 from capmodel.models.base_loss import OPENING, base_loss_warning
 from capmodel.models.failures import counted_as_worst
 from capmodel.models.protocols import OWN_FUNDS, ExactModel, Model, NestedModel
@@ -68,9 +68,11 @@ class ModelAccess:
     def model(self) -> Model:
         settings, portable = self.settings, self.pool.scheduler is not None
         assert settings.model is not None
-        site = Site(self.where, self.base(), settings.valuation_date, self.identity, self.out, portable, self._home)
+        context = BuildContext(
+            self.where, self.base(), settings.valuation_date, self.identity, self.out, portable, self._home
+        )
         with recording() as read:
-            model = settings.model.build(site)
+            model = settings.model.build(context)
         self._revision = read.revision
         return model
 

@@ -8,8 +8,8 @@ from capmodel.engine.stage import Stage
 from capmodel.engine.tables_read import report_tables, stored_records
 from capmodel.errors import InputError
 from capmodel.report.headline import cards, entity_panel, verdict
-from capmodel.report.page import Section, Table, render
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection, ReportTable, render
+from capmodel.report.reader import ReportReader
 from capmodel.report.wording import for_readers, plural
 
 
@@ -18,9 +18,9 @@ def run_report(whole: Overview, stages: Mapping[str, Stage]) -> str:
     run, headline = whole.run, whole.headline
     if not whole.results:
         raise InputError(f"{run.path}: holds no current results. Run `capmodel run` on its config.")
-    reader = Reader(run, whole.results, headline)
+    reader = ReportReader(run, whole.results, headline)
     own = [section for name in whole.results for section in stages[name].sections(reader, name)]
-    sections = [Section("Summary", lines=whole.lines()), *own, *_heavy_runs(whole), _inputs(reader)]
+    sections = [ReportSection("Summary", lines=whole.lines()), *own, *_heavy_runs(whole), _inputs(reader)]
     sections += entity_panel(headline, reader.amounts) if headline else ()
     warnings = whole.warnings + left_out_notes(run)
     subtitle = [f"Valuation date {run.index['valuation_date']}."] * bool(run.index["valuation_date"])
@@ -30,15 +30,15 @@ def run_report(whole: Overview, stages: Mapping[str, Stage]) -> str:
     return render(run.index["name"], " ".join(subtitle), figures, sections, whole.failures, warnings, verdict=sentence)
 
 
-def _heavy_runs(whole: Overview) -> Iterator[Section]:
+def _heavy_runs(whole: Overview) -> Iterator[ReportSection]:
     by_stage = {stage: result.heavy_runs for stage, result in whole.results.items() if result.heavy_runs}
     if by_stage:
         note = f"{whole.heavy_runs:,} in all. Stages can share a scenario, and the base scenario may add one."
-        table = Table.of("", {"stage": list(by_stage), "heavy_runs": list(by_stage.values())})
-        yield Section("Where the heavy runs went", note, tables=[table])
+        table = ReportTable.of("", {"stage": list(by_stage), "heavy_runs": list(by_stage.values())})
+        yield ReportSection("Where the heavy runs went", note, tables=[table])
 
 
-def _inputs(reader: Reader) -> Section:
+def _inputs(reader: ReportReader) -> ReportSection:
     files = reader.run.index["inputs"]
     columns = {
         "setting": list(files),
@@ -50,5 +50,5 @@ def _inputs(reader: Reader) -> Section:
         ("Seed", str(reader.run.index["config"]["seed"])),
         ("Versions", ", ".join(f"{name} {each}" for name, each in versions.items())),
     ]
-    tables = [Table.of("Files", columns, most=500), *report_tables(stored_records(reader.run, reader.results))]
-    return Section("How the inputs were read", lines=lines, tables=tables if files else [])
+    tables = [ReportTable.of("Files", columns, most=500), *report_tables(stored_records(reader.run, reader.results))]
+    return ReportSection("How the inputs were read", lines=lines, tables=tables if files else [])

@@ -113,10 +113,10 @@ def _guard(context: Context, needed: list[str]) -> None:
         )
     if settings.spend is None:
         return
-    if not context.allowances:
+    if not context.budgets:
         log.warning(f"{context.where('spend')}: has no effect, since no stage of this config makes heavy runs.")
     for name in needed:
-        if name not in context.allowances and settings.has_exact_model and context.billers[name](context):
+        if name not in context.budgets and settings.has_exact_model and context.estimators[name](context):
             raise InputError(
                 f"{context.where('spend')}: sets no runs aside for {name}, which `run` would not do. "
                 f"Give the config a `{name}` section."
@@ -125,8 +125,8 @@ def _guard(context: Context, needed: list[str]) -> None:
 
 def _ask_early(context: Context) -> None:
     """With few trips, what later stages will need goes out with the first request."""
-    for name, allowance in context.allowances.items():
-        if allowance.trips is not None and (early := context.bills[name].early):
+    for name, budget in context.budgets.items():
+        if budget.trips is not None and (early := context.costs[name].early):
             with suppress(WaitingForResults):
                 context.observer(early(), name)
 
@@ -145,7 +145,7 @@ def _keys(context: Context, needed: list[str]) -> tuple[dict[str, str], dict[str
             dated = context.settings.valuation_date if "model" in sections else None
             meaning = context.fingerprints.of(sections)
             inputs[name] = context.fingerprints.inputs(sections)
-            allowed = [asdict(context.allowances[name])] if name in context.allowances else []
+            allowed = [asdict(context.budgets[name])] if name in context.budgets else []
             keys[name] = data_hash(
                 [name, installation(), meaning, dated, [keys[earlier] for earlier in after], *allowed]
             )
@@ -199,11 +199,11 @@ def _compute(context: Context, folder: FolderWriter, name: str, stage: Stage, in
         "host": platform.node(),
     }
     context.stage = name
-    context.meter.begin_stage()
+    context.counter.begin_stage()
     with folder.writing(name, manifest) as out:
         summary = _with_warnings(context, name, stage.compute(context, out)).to_summary()
         (out / "summary.json").write_text(json_text({"stage": name, **summary}), encoding="utf-8")
-        context.meter.save(out)
+        context.counter.save(out)
         paid, reused = (context.access.heavy_counts - before).tolist()
         manifest |= {"seconds": round(time.monotonic() - started, 3), "new_heavy_runs": paid}
         manifest["tables"] = for_manifest(inputs)

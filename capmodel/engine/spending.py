@@ -15,14 +15,14 @@ from capmodel.engine.graph import Graph
 from capmodel.errors import InputError
 from capmodel.files.config.loading import Where
 from capmodel.files.store.folder import RunFolder
-from capmodel.models.spending import Allowance, Bill, SpendSettings
+from capmodel.models.spending import Budget, CostEstimate, SpendSettings
 
 log = logging.getLogger(__name__)
 
 # With this many trips left, an adaptive stage spares one for the stages after it.
 _PLENTY_OF_TRIPS = 5
-# For a stage's wish it spares a third of its trips, up to this many, and this share of the runs that are not fixed.
-_WISHED_TRIPS, _WISHED_SHARE = 3, 0.4
+# For a stage's optional runs it spares a third of its trips, up to this many, and this share of the runs that are not fixed.
+_OPTIONAL_TRIPS, _OPTIONAL_SHARE = 3, 0.4
 # With no cap, valuing more than this share of the scenarios is worth a warning.
 LARGE_SHARE = 1 / 20
 _KEYS = "valued.npy"
@@ -30,62 +30,64 @@ _MOST_KEYS = 200_000
 
 
 def share_out(
-    spend: SpendSettings, bills: Mapping[str, Bill], graph: Graph, extra: int, where: Where
-) -> dict[str, Allowance]:
+    spend: SpendSettings, costs: Mapping[str, CostEstimate], graph: Graph, extra: int, where: Where
+) -> dict[str, Budget]:
     """`extra` runs are made by the connector itself. An error if what is fixed cannot fit."""
-    trips = _share_trips(spend.trips, bills, graph, where)
-    fixed = {name: bill.runs + bill.later_runs * (trips[name] != 0) for name, bill in bills.items()}
+    trips = _share_trips(spend.trips, costs, graph, where)
+    fixed = {name: cost.runs + cost.later_runs * (trips[name] != 0) for name, cost in costs.items()}
     if spend.runs is None:
-        return {name: Allowance(None, trips[name]) for name in bills}
+        return {name: Budget(None, trips[name]) for name in costs}
     spare = spend.runs - sum(fixed.values()) - extra
     if spare < 0:
         parts = [f"{name} {runs:,}" for name, runs in fixed.items() if runs] + [f"the base scenario {extra}"] * (
             extra > 0
         )
-        remedy = bills[max(fixed, key=fixed.__getitem__)].remedy
+        remedy = costs[max(fixed, key=fixed.__getitem__)].remedy
         raise InputError(
             f"{where('spend', 'runs')}: is {spend.runs:,}, but {spend.runs - spare:,} heavy runs are needed "
             f"({', '.join(parts)}). Raise it, or {remedy}. Nothing was run."
         )
-    room = int(_WISHED_SHARE * spare) if any(bill.adaptive for bill in bills.values()) else spare
-    for name, bill in bills.items():
-        if bill.wish and trips[name] != 0 and bill.wish.fewest <= spare:
-            granted = min(max(room, bill.wish.fewest), bill.wish.most)
+    room = int(_OPTIONAL_SHARE * spare) if any(cost.adaptive for cost in costs.values()) else spare
+    for name, cost in costs.items():
+        if cost.optional and trips[name] != 0 and cost.optional.fewest <= spare:
+            granted = min(max(room, cost.optional.fewest), cost.optional.most)
             fixed[name] += granted
             spare -= granted
-    return {name: Allowance(fixed[name] + spare * bill.adaptive, trips[name]) for name, bill in bills.items()}
+    return {name: Budget(fixed[name] + spare * cost.adaptive, trips[name]) for name, cost in costs.items()}
 
 
-def _share_trips(cap: int | None, bills: Mapping[str, Bill], graph: Graph, where: Where) -> dict[str, int | None]:
+def _share_trips(
+    cap: int | None, costs: Mapping[str, CostEstimate], graph: Graph, where: Where
+) -> dict[str, int | None]:
     """Stages that do not wait for one another share their trips, so only the longest chain counts."""
     if cap is None:
-        return dict.fromkeys(bills)
+        return dict.fromkeys(costs)
     given: dict[str, int | None] = {}
     used: dict[str, int] = {}
     for name in graph.steps:
         used[name] = max((used[earlier] for earlier in graph.after(name)), default=0)
-        if (bill := bills.get(name)) is None:
+        if (cost := costs.get(name)) is None:
             continue
         left = cap - used[name]
-        if bill.trips > left:
+        if cost.trips > left:
             raise InputError(
-                f"{where('spend', 'trips')}: is {cap}, but {used[name] + bill.trips} are needed by the end of {name}. "
-                f"Raise it, or {bill.remedy}. Nothing was run."
+                f"{where('spend', 'trips')}: is {cap}, but {used[name] + cost.trips} are needed by the end of {name}. "
+                f"Raise it, or {cost.remedy}. Nothing was run."
             )
-        share = max(bill.trips, min(left, int(bill.later_runs > 0)))
-        if bill.wish:
+        share = max(cost.trips, min(left, int(cost.later_runs > 0)))
+        if cost.optional:
             share = left
-        if bill.adaptive:
-            wanted_later = any(each.later_runs and name in graph.with_earlier([other]) for other, each in bills.items())
-            wished_later = any(each.wish and name in graph.with_earlier([other]) for other, each in bills.items())
-            spared = max(wanted_later and left >= _PLENTY_OF_TRIPS, wished_later * min(left // 3, _WISHED_TRIPS))
+        if cost.adaptive:
+            wanted_later = any(each.later_runs and name in graph.with_earlier([other]) for other, each in costs.items())
+            optional_later = any(each.optional and name in graph.with_earlier([other]) for other, each in costs.items())
+            spared = max(wanted_later and left >= _PLENTY_OF_TRIPS, optional_later * min(left // 3, _OPTIONAL_TRIPS))
             share = left - spared
         given[name] = share
         used[name] += share
     return given
 
 
-class Meter:
+class RunCounter:
     """Sees every scenario that is asked of the model, before it is run."""
 
     def __init__(self, warn_above: float = np.inf) -> None:

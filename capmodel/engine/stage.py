@@ -9,9 +9,9 @@ from capmodel.engine.context import Context
 from capmodel.engine.graph import Step
 from capmodel.engine.settings import Settings
 from capmodel.files.config.values import Section
-from capmodel.models.spending import Bill
-from capmodel.report.page import Section as Part
-from capmodel.report.reader import Reader
+from capmodel.models.spending import CostEstimate
+from capmodel.report.page import ReportSection
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Result
 
 
@@ -31,7 +31,7 @@ def _nothing(*_: object) -> tuple[()]:
     return ()
 
 
-def _no_bill(context: Context) -> None:
+def _no_cost(context: Context) -> None:
     return None
 
 
@@ -43,8 +43,8 @@ class Stage:
     keys: tuple[Key, ...] = ()
     check: Callable[[Context], object] = _nothing  # for `check`: raises what can be found wrong at no cost
     guard: Callable[[Context], object] = _nothing  # before any command touches the folder
-    bill: Callable[[Context], Bill | None] = _no_bill  # what it asks of the heavy model
-    sections: Callable[[Reader, str], Iterable[Part]] = _nothing  # of the report, given the stage's name
+    cost: Callable[[Context], CostEstimate | None] = _no_cost  # what it asks of the heavy model
+    sections: Callable[[ReportReader, str], Iterable[ReportSection]] = _nothing  # of the report, given the stage's name
     by_scenario: tuple[str, ...] = ("losses", "entity_losses")  # tables too long to export
     may_run_model: bool = True
     # It runs other configs, whose own stages know what is stale. So it is computed whenever it is asked for.

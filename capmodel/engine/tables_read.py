@@ -5,7 +5,7 @@ from typing import Any
 
 from capmodel.files.store.folder import RunFolder
 from capmodel.files.tables.record import TableRecord, described, recorded
-from capmodel.report.page import Table
+from capmodel.report.page import ReportTable
 from capmodel.report.wording import agreed
 
 
@@ -27,10 +27,10 @@ def table_warnings(records: Iterable[TableRecord]) -> list[str]:
     return list(dict.fromkeys(warning for record in records for warning in record.warnings))
 
 
-def report_tables(records: Iterable[TableRecord]) -> list[Table]:
+def report_tables(records: Iterable[TableRecord]) -> list[ReportTable]:
     """A small table for each file."""
     tables = []
     for record in records:
         (_, file), *rows = ((heading, agreed(text)) for heading, text in described(record).items() if text)
-        tables.append(Table(f"How {file} was read", ["item", "detail"], list(map(list, rows)), [False, False]))
+        tables.append(ReportTable(f"How {file} was read", ["item", "detail"], list(map(list, rows)), [False, False]))
     return tables

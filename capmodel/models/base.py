@@ -36,7 +36,7 @@ class Traits:
 
 
 @dataclass(frozen=True)
-class Site:
+class BuildContext:
     """Where a model is being built."""
 
     where: Where
@@ -76,7 +76,7 @@ class ModelSettings(Section):
     def traits(self) -> Traits:
         return Traits()
 
-    def build(self, site: Site) -> Model:
+    def build(self, context: BuildContext) -> Model:
         raise NotImplementedError
 
     def portable(self) -> dict[str, Any]:

@@ -34,7 +34,7 @@ class Failure:
 
 
 @dataclass
-class Patience:
+class FailureLimit:
     """When to stop looking for the scenarios at fault, since a model that fails everywhere costs a call for each."""
 
     tolerant: bool

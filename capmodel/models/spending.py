@@ -15,7 +15,7 @@ class SpendSettings(Section):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wish:
+class OptionalRuns:
     """Runs that a stage can do without, and makes in rounds if the caps leave room."""
 
     fewest: int  # that are of any use
@@ -23,7 +23,7 @@ class Wish:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bill:
+class CostEstimate:
     """What a stage asks of the heavy model, as far as is known before any run."""
 
     runs: int  # those that it cannot do without
@@ -35,13 +35,13 @@ class Bill:
     most: int | None = None
     # Runs that depend on earlier stages' results, and are made only if a trip is left for them.
     later_runs: int = 0
-    wish: Wish | None = None
+    optional: OptionalRuns | None = None
     # Scenarios that are known at once, and so can go out with an earlier stage's request.
     early: Callable[[], Columns] | None = None
 
 
 @dataclass(frozen=True)
-class Allowance:
+class Budget:
     """A stage's share of the caps. None is no cap."""
 
     runs: int | None = None

@@ -18,7 +18,7 @@ from capmodel.files.store.parquet import StoredTable
 from capmodel.models.base import Traits
 from capmodel.models.protocols import Model
 from capmodel.models.seam import Heavy
-from capmodel.models.spending import Allowance, Bill
+from capmodel.models.spending import Budget, CostEstimate
 from capmodel.proxies.observations import Observer
 from capmodel.proxies.regression.proxy import RegressionProxy
 from capmodel.report.results.proxy import ProxyResult
@@ -61,7 +61,7 @@ class ProxyTraits:
 
 
 @dataclass(frozen=True)
-class Bench:
+class FitContext:
     """What a proxy is fitted to."""
 
     where: Where
@@ -72,11 +72,11 @@ class Bench:
     observe: Callable[[], Observer]  # opens the ledger, and so is not for `check`
     measure: Callable[[], Measure]
     stored: Callable[[], StoredTable]  # the run's scenarios, for a method that `settles`
-    allowed: Callable[[], Allowance]  # not known while the bills are being drawn up
+    allowed: Callable[[], Budget]  # not known while the bills are being drawn up
     balance: BalanceSheet = field(default_factory=BalanceSheet, kw_only=True)
 
     @property
-    def allowance(self) -> Allowance:
+    def budget(self) -> Budget:
         return self.allowed()
 
     @property
@@ -119,7 +119,7 @@ class Refitter(Protocol):
     def alternatives(self) -> Iterator[tuple[str, RegressionProxy]]:
         """By choices that a careful user might as well have made."""
 
-    def sparing(self) -> RegressionProxy | None:
+    def parsimonious(self) -> RegressionProxy | None:
         """With few terms, if the points are noisy."""
 
 
@@ -145,7 +145,7 @@ class ProxySource(Section):
         """The factors that its loss depends on. None if it is only a column of imported results."""
         return proxy.factors
 
-    def refitter(self, bench: Bench, run: RunFolder, stage: str) -> Refitter | None:
+    def refitter(self, context: FitContext, run: RunFolder, stage: str) -> Refitter | None:
         return None
 
 
@@ -160,13 +160,13 @@ class ProxyMethod(ProxySource):
         """What the config must have for this method, beyond a model if it runs one."""
         return None
 
-    def bill(self, bench: Bench) -> Bill | None:
+    def cost(self, context: FitContext) -> CostEstimate | None:
         """The heavy runs that fitting it takes, if any."""
         return None
 
-    def check(self, bench: Bench) -> None:
+    def check(self, context: FitContext) -> None:
         """Raise whatever can be found wrong before any heavy run."""
 
-    def fit(self, bench: Bench, out: Path) -> tuple[Proxy, ProxyResult]:
+    def fit(self, context: FitContext, out: Path) -> tuple[Proxy, ProxyResult]:
         """The proxy and its figures. It may write tables of its own to `out`."""
         raise NotImplementedError

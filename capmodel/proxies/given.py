@@ -11,7 +11,7 @@ from capmodel.capital.bounds import Estimate, Proxy
 from capmodel.errors import located
 from capmodel.files.config.values import Expression, option
 from capmodel.formula import CONSTANTS, Formula
-from capmodel.proxies.base import Bench, ProxyMethod, ProxyTraits
+from capmodel.proxies.base import FitContext, ProxyMethod, ProxyTraits
 from capmodel.report.results.proxy import ProxyResult
 from capmodel.risks.factors import Factors
 
@@ -50,21 +50,21 @@ class GivenSettings(ProxyMethod):
     def traits(self) -> ProxyTraits:
         return ProxyTraits(runs_model=False)
 
-    def check(self, bench: Bench) -> None:
-        self._parsed(bench)
+    def check(self, context: FitContext) -> None:
+        self._parsed(context)
 
-    def fit(self, bench: Bench, out: Path) -> tuple[Proxy, ProxyResult]:
-        return self._parsed(bench), ProxyResult(method="given", bounds="given", heavy_runs=0)
+    def fit(self, context: FitContext, out: Path) -> tuple[Proxy, ProxyResult]:
+        return self._parsed(context), ProxyResult(method="given", bounds="given", heavy_runs=0)
 
     def loss_reads(self, proxy: Proxy, factors: Factors) -> tuple[str, ...] | None:
         imported = factors.scenarios.table is not None
         return None if imported and self.loss.strip("` ") in factors.base else Formula(self.loss).columns(factors.base)
 
-    def _parsed(self, bench: Bench) -> GivenProxy:
+    def _parsed(self, context: FitContext) -> GivenProxy:
         formulas = {"loss": Formula(self.loss), "lower": Formula(self.lower), "upper": Formula(self.upper)}
         used: list[str] = []
         for key, formula in formulas.items():
-            with located(bench.where("proxy", key)):
+            with located(context.where("proxy", key)):
                 free = [name for name in formula.names if name not in CONSTANTS]
-                used += formula.columns(bench.factors.base if bench.factors.risks else free)
+                used += formula.columns(context.factors.base if context.factors.risks else free)
         return GivenProxy(tuple(dict.fromkeys(used)), *formulas.values())

@@ -31,7 +31,7 @@ def require_components(sheet: BalanceSheet, components: Collection[str], where: 
 
 
 @dataclass
-class Vetting:
+class ComponentCheck:
     """A firm's model names its components only when it runs, so its first scenario is valued alone."""
 
     sheet: BalanceSheet
@@ -87,7 +87,7 @@ class Observer:
     seed: int
     check_inner: int
     where: Where
-    vetting: Vetting
+    component_check: ComponentCheck
 
     @property
     def model(self) -> Model:
@@ -104,7 +104,7 @@ class Observer:
         if isinstance(self.source, Heavy):
             whole = self.source.recognised(whole)
             scenarios = {name: whole.get(name, values) for name, values in scenarios.items()}
-            valuation, noise = self.vetting.value(self.source, whole), np.zeros(count)
+            valuation, noise = self.component_check.value(self.source, whole), np.zeros(count)
             if np.isinf(valuation["loss"]).any() and self.source.failures:
                 raise refusal(list(self.source.failures.values()), self.source.model)
         else:

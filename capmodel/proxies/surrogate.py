@@ -13,10 +13,10 @@ from scipy import linalg, special
 from capmodel.arrays import Array, Columns, length, take
 from capmodel.capital.bounds import Estimate
 from capmodel.proxies.error_map import ErrorMap, map_errors
-from capmodel.proxies.regression.fitters.problem import Options, Problem
+from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem
 from capmodel.proxies.regression.fitters.stepwise import fit_stepwise
 from capmodel.proxies.regression.proxy import TOTAL, RegressionProxy
-from capmodel.proxies.regression.terms import Limits
+from capmodel.proxies.regression.terms import TermLimits
 from capmodel.risks.domain import Domain
 from capmodel.streams import stream
 
@@ -106,8 +106,8 @@ def check_surrogate(scenarios_at: Callable[[Array], Columns], loss: Array) -> Su
 
 def _fit_polynomial(domain: Domain, scenarios: Columns, loss: Array) -> tuple[RegressionProxy, Problem]:
     unit = domain.unit_rows(scenarios)
-    problem = Problem(unit, loss, np.ones(len(loss)), Limits((6,) * len(unit), 6, 3, stated=False))
-    options = Options(criterion="bic", max_terms=int(np.clip(5 * len(loss) // 16, 2, 150)))
+    problem = Problem(unit, loss, np.ones(len(loss)), TermLimits((6,) * len(unit), 6, 3, stated=False))
+    options = FitterOptions(criterion="bic", max_terms=int(np.clip(5 * len(loss) // 16, 2, 150)))
     return RegressionProxy(domain, {TOTAL: fit_stepwise(problem, options)}), problem
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from capmodel.report.money import Money
-from capmodel.report.page import Section, Table
+from capmodel.report.page import ReportSection, ReportTable
 from capmodel.report.results.base import Headline
 
 _MOST_ENTITIES = 5
@@ -40,7 +40,7 @@ def cards(headline: Headline, money: Money) -> list[tuple[str, str, str]]:
     ]
 
 
-def entity_panel(headline: Headline, money: Money) -> Iterator[Section]:
+def entity_panel(headline: Headline, money: Money) -> Iterator[ReportSection]:
     """The weakest first, since a strong group can hide an entity that does not cover its own SCR."""
     entities = headline.solvency.entities if headline.solvency else ()
     if len(entities) < 2:
@@ -60,8 +60,8 @@ def entity_panel(headline: Headline, money: Money) -> Iterator[Section]:
     notes += [f"The {order} {len(shown)} of {len(entities)}."] * (len(shown) < len(entities))
     notes += ["* Only an indication: the proxy leaves its SCR in doubt."] * any(row[0].endswith(" *") for row in rows)
     short = [at for at, each in enumerate(shown) if each.solvency_ratio < 1]
-    table = Table("", headings, rows, [each != "entity" for each in headings], short)
-    yield Section("By entity", " ".join(notes), tables=[table], board=5)
+    table = ReportTable("", headings, rows, [each != "entity" for each in headings], short)
+    yield ReportSection("By entity", " ".join(notes), tables=[table], board=5)
 
 
 def verdict(headline: Headline, money: Money, *, failed: bool) -> str:

@@ -9,12 +9,12 @@ from scipy.special import ndtri
 from capmodel.arrays import Array, Columns, take
 from capmodel.report import charts
 from capmodel.report.charts import BLUE, GREY, ORANGE, Chart, finite
-from capmodel.report.page import Section, Table
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection, ReportTable
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.capital import LossResult
 
 
-def loss_section(reader: Reader, stage: str, further: Sequence[Chart] = ()) -> Iterator[Section]:
+def loss_section(reader: ReportReader, stage: str, further: Sequence[Chart] = ()) -> Iterator[ReportSection]:
     found = {
         name: each.capital for name, each in reader.results.items() if isinstance(each, LossResult) and each.capital
     }
@@ -30,7 +30,9 @@ def loss_section(reader: Reader, stage: str, further: Sequence[Chart] = ()) -> I
     ]
     shown = take(spread, np.isin(spread["level"], [0.005, 0.05, 0.5, 0.9, 0.95, 0.99, 0.995, 0.999, best.level]))
     caption = "Percentiles of the loss" + " before tax" * bool(best.before_tax) + ", with their bounds"
-    yield Section("The evidence for the interval", charts=[*drawn, *further], tables=[Table.of(caption, shown)])
+    yield ReportSection(
+        "The evidence for the interval", charts=[*drawn, *further], tables=[ReportTable.of(caption, shown)]
+    )
 
 
 def _band(axes: Any, x: Array, table: Columns, colour: str, label: str) -> None:

@@ -36,7 +36,7 @@ _HEADINGS = {
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     caption: str
     headings: list[str]
     rows: list[list[str]]
@@ -46,7 +46,7 @@ class Table:
     @classmethod
     def of(
         cls, caption: str, columns: Mapping[str, Any], *, marked: Collection[int] = (), most: int = _MOST_ROWS
-    ) -> "Table":
+    ) -> "ReportTable":
         cells = [
             each[:most].tolist() if isinstance(each, np.ndarray) else list(each)[:most] for each in columns.values()
         ]
@@ -67,7 +67,7 @@ class Table:
     @classmethod
     def by_part(
         cls, caption: str, heading: str, labels: Sequence[str], parts: Mapping[str, Sequence[str]]
-    ) -> Iterator["Table"]:
+    ) -> Iterator["ReportTable"]:
         """A column of figures for each part, in as many tables as it takes to fit a page's width."""
         names = list(parts)
         for start in range(0, len(names), _MOST_PARTS):
@@ -109,12 +109,12 @@ def _cell(column: str, value: Any, money: Money | None) -> str:
 
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
     title: str
     note: str = ""
     lines: Sequence[Line] = ()
     charts: list[Chart] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
+    tables: list[ReportTable] = field(default_factory=list)
     board: int = 0  # its place on the board's page; 0 if it is for the validator
 
 
@@ -122,7 +122,7 @@ def render(
     title: str,
     subtitle: str,
     cards: Sequence[tuple[str, str, str]],
-    sections: Sequence[Section],
+    sections: Sequence[ReportSection],
     failures: Sequence[str] = (),
     warnings: Sequence[str] = (),
     *,

@@ -8,12 +8,12 @@ import numpy as np
 from capmodel.arrays import Array
 from capmodel.files.store.folder import RunFolder
 from capmodel.report.money import Money
-from capmodel.report.page import Table
+from capmodel.report.page import ReportTable
 from capmodel.report.results.base import Headline, Results
 
 
 @dataclass(frozen=True)
-class Reader:
+class ReportReader:
     run: RunFolder
     results: Results
     headline: Headline | None = None
@@ -29,13 +29,13 @@ class Reader:
     def read(self, stage: str, name: str, columns: Sequence[str] | None = None) -> dict[str, Array]:
         return self.run.table(stage, name).read(columns)
 
-    def tables(self, stage: str, **captions: str) -> list[Table]:
+    def tables(self, stage: str, **captions: str) -> list[ReportTable]:
         """Those of these tables that the stage wrote."""
         there = [name for name in captions if name in self.run.tables(stage) and self.run.table(stage, name).count]
-        return [Table.of(captions[name], self.read(stage, name)) for name in there]
+        return [ReportTable.of(captions[name], self.read(stage, name)) for name in there]
 
-    def some_columns(self, stage: str, name: str, caption: str, columns: Sequence[str]) -> list[Table]:
+    def some_columns(self, stage: str, name: str, caption: str, columns: Sequence[str]) -> list[ReportTable]:
         """The table, if the stage wrote it, in those of these columns that it has."""
         if name not in self.run.tables(stage) or not (table := self.run.table(stage, name)).count:
             return []
-        return [Table.of(caption, table.read([each for each in columns if each in table.names]), most=100)]
+        return [ReportTable.of(caption, table.read([each for each in columns if each in table.names]), most=100)]

@@ -54,8 +54,8 @@ def _number_format(name: str, cells: Sequence[Any]) -> str:
         return "General"
     if name.startswith(_PERCENTAGES):
         return "0.0%"
-    ladder = ((1e4, "#,##0"), (10, "#,##0.00"), (0.01, "0.0000"))
-    return next((code for least, code in ladder if max(numbers) >= least), "0.00000000")
+    formats = ((1e4, "#,##0"), (10, "#,##0.00"), (0.01, "0.0000"))
+    return next((code for least, code in formats if max(numbers) >= least), "0.00000000")
 
 
 def _sheet_name(title: str, taken: Collection[str]) -> str:

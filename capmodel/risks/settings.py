@@ -49,7 +49,7 @@ def _as_probabilities(value: Any) -> Any:
     return levels
 
 
-class Distribution(Section):
+class DistributionSettings(Section):
     """Any other key is a parameter of the scipy.stats family, such as `df`, `loc` or `scale`."""
 
     model_config = ConfigDict(extra="allow")
@@ -86,16 +86,16 @@ class Distribution(Section):
         return self
 
 
-class Part(Distribution):
+class MixturePart(DistributionSettings):
     """One part of a mixture. Any other key is a parameter of the scipy.stats family."""
 
     weight: Share = option(..., "Its probability.")
 
 
-class Mixable(Distribution):
+class Mixable(DistributionSettings):
     """The number or the size of claims. Any other key is a parameter of the scipy.stats family."""
 
-    parts: Annotated[tuple[Part, ...], Field(min_length=1)] | None = option(None, "For `mixture`.")
+    parts: Annotated[tuple[MixturePart, ...], Field(min_length=1)] | None = option(None, "For `mixture`.")
 
 
 class Factor(Mixable):
@@ -105,7 +105,7 @@ class Factor(Mixable):
     severity: Mixable | None = option(None, "For `compound`: the size of each.")
 
 
-class Group(Section):
+class TailGroup(Section):
     """Factors that share degrees of freedom in a t copula."""
 
     dof: Dof = option(..., "Their degrees of freedom.")
@@ -150,7 +150,9 @@ class CopulaSettings(Section):
     )
     repair: Literal["none", "nearest"] = option("none", "`nearest` replaces an impossible matrix, and writes it out.")
     dof: Dof | None = option(None, "Degrees of freedom of the t copula, for the factors in no group.")
-    groups: dict[str, Group] = option({}, "For `t`: groups of factors, by name, with degrees of freedom of their own.")
+    groups: dict[str, TailGroup] = option(
+        {}, "For `t`: groups of factors, by name, with degrees of freedom of their own."
+    )
     theta: Positive | None = option(None, "The parameter of a Clayton, Gumbel or Frank copula.")
     tau: Level | None = option(None, "Kendall's tau, in place of `theta`.")
     survival: bool | tuple[str, ...] = option(

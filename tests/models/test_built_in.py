@@ -6,7 +6,7 @@ import pytest
 from capmodel.arrays import repeat
 from capmodel.files.tables.annuities import read_model_points
 from capmodel.files.tables.source import Source
-from capmodel.models.base import Site
+from capmodel.models.base import BuildContext
 from capmodel.models.builtin.annuity.model import LifeTable, build_annuity
 from capmodel.models.builtin.guarantee import GuaranteeModel
 from capmodel.models.builtin.put import PutModel
@@ -86,7 +86,7 @@ def test_the_put_price_is_hulls():
 @pytest.fixture(scope="module")
 def savings():
     base = dict.fromkeys(("equity", "rate", "rate_path"), 0.0)
-    return SavingsSettings(type="savings").build(Site(None, base))
+    return SavingsSettings(type="savings").build(BuildContext(None, base))
 
 
 @pytest.mark.parametrize("changes", [{}, {"lapse_rate": 0.3, "deposits": 330.0, "bond_term": 3}])

@@ -12,24 +12,24 @@ from sklearn.linear_model import ElasticNet, Ridge
 
 from capmodel.proxies.regression.envelope import measure_envelope
 from capmodel.proxies.regression.fitters.fitting import FITTERS, fit_above_floor, fit_monomials, fit_weighted
-from capmodel.proxies.regression.fitters.problem import Options, Problem
+from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem
 from capmodel.proxies.regression.points import interpolation_nodes
 from capmodel.proxies.regression.polynomial import Polynomial
-from capmodel.proxies.regression.terms import Limits
+from capmodel.proxies.regression.terms import TermLimits
 from capmodel.risks.domain import Domain
 
-VARIANTS = [Options(method=method) for method in FITTERS] + [
-    Options(direction="backward"),
-    Options(direction="both", criterion="bic"),
-    Options(resample=True),
-    Options(criterion="cv"),
-    Options(direction="backward", criterion="cv"),
-    Options(method="exhaustive", criterion="cv"),
+VARIANTS = [FitterOptions(method=method) for method in FITTERS] + [
+    FitterOptions(direction="backward"),
+    FitterOptions(direction="both", criterion="bic"),
+    FitterOptions(resample=True),
+    FitterOptions(criterion="cv"),
+    FitterOptions(direction="backward", criterion="cv"),
+    FitterOptions(method="exhaustive", criterion="cv"),
 ]
 each_fitter = pytest.mark.parametrize(
     "options", VARIANTS, ids=lambda o: f"{o.method}-{o.direction}-{o.criterion}-{o.resample}"
 )
-CUBIC = Limits((3, 3), 3, 2)
+CUBIC = TermLimits((3, 3), 3, 2)
 
 
 def truth(unit):
@@ -71,7 +71,7 @@ def test_contract_recovers_a_polynomial_with_and_without_noise(options):
 
 @each_fitter
 def test_contract_keeps_to_the_limits_and_starts_with_the_constant(options):
-    terms = fit(problem(noise=0.1, limits=Limits((3, 1), 3, 1)), options).terms
+    terms = fit(problem(noise=0.1, limits=TermLimits((3, 1), 3, 1)), options).terms
     assert terms[0] == (0, 0)
     assert len(set(terms)) == len(terms)
     assert set(terms) <= {(0, 0), (1, 0), (2, 0), (3, 0), (0, 1)}
@@ -109,7 +109,7 @@ def test_evaluation_and_monomials_agree_with_plain_sums(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_forward_selection_takes_the_steps_of_refitting_every_candidate(seed):
-    case = problem(150, 0.2, seed, Limits((5, 5, 5), 5, 3))
+    case = problem(150, 0.2, seed, TermLimits((5, 5, 5), 5, 3))
     case = replace(case, values=case.values + np.exp(case.unit.sum(axis=0)))
     candidates, chosen = case.candidates(0), [(0, 0, 0)]
     while True:
@@ -119,7 +119,7 @@ def test_forward_selection_takes_the_steps_of_refitting_every_candidate(seed):
         if plain_score(case, [*chosen, best], 2) >= plain_score(case, chosen, 2):
             break
         chosen.append(best)
-    assert list(fit(case, Options()).terms) == chosen
+    assert list(fit(case, FitterOptions()).terms) == chosen
 
 
 def test_exhaustive_and_genetic_searches_find_the_best_set():
@@ -128,16 +128,16 @@ def test_exhaustive_and_genetic_searches_find_the_best_set():
     sets = [(constant, *some) for size in range(10) for some in combinations(rest, size)]
     best = min(sets, key=lambda terms: plain_score(case, terms, np.log(60)))
     for method in ("exhaustive", "genetic"):
-        assert set(fit(case, Options(method=method, criterion="bic")).terms) == set(best)
+        assert set(fit(case, FitterOptions(method=method, criterion="bic")).terms) == set(best)
 
 
 def test_searching_both_ways_drops_a_term_that_later_ones_replace():
     rng = np.random.default_rng(0)
     a, b = rng.uniform(-1, 1, (2, 300))
     unit = np.array([a, b, (a + b) / 2 + 0.1 * rng.normal(size=300)])
-    case = Problem(unit, a + b + 0.01 * rng.normal(size=300), np.ones(300), Limits((1, 1, 1), 1, 1))
-    assert (0, 0, 1) in fit(case, Options(criterion="bic")).terms
-    assert set(fit(case, Options(criterion="bic", direction="both")).terms) == {(0, 0, 0), (1, 0, 0), (0, 1, 0)}
+    case = Problem(unit, a + b + 0.01 * rng.normal(size=300), np.ones(300), TermLimits((1, 1, 1), 1, 1))
+    assert (0, 0, 1) in fit(case, FitterOptions(criterion="bic")).terms
+    assert set(fit(case, FitterOptions(criterion="bic", direction="both")).terms) == {(0, 0, 0), (1, 0, 0), (0, 1, 0)}
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ def test_penalised_fits_are_scikit_learns_on_standardised_data(method, peer):
     columns = plain_columns(case.unit, case.candidates(0)[1:])
     columns /= columns.std(axis=0)
     expected = peer.fit(columns, case.values / case.values.std()).predict(columns) * case.values.std()
-    np.testing.assert_allclose(fit(case, Options(method=method, penalty=0.02))(case.unit), expected, atol=1e-6)
+    np.testing.assert_allclose(fit(case, FitterOptions(method=method, penalty=0.02))(case.unit), expected, atol=1e-6)
 
 
 def test_given_terms_are_plain_powers_of_the_original_factors():
@@ -167,11 +167,11 @@ def test_given_terms_are_plain_powers_of_the_original_factors():
 
 @pytest.mark.parametrize("family", ["chebyshev", "legendre"])
 def test_nodes_interpolate_precisely_with_cross_terms(family):
-    domain, limits = Domain(dict.fromkeys("abc", (-1.0, 1.0))), Limits((4, 4, 4), 4, 2)
+    domain, limits = Domain(dict.fromkeys("abc", (-1.0, 1.0))), TermLimits((4, 4, 4), 4, 2)
     terms = limits.terms(1000)
     unit = domain.unit_rows(interpolation_nodes(domain, terms, family))
     case = Problem(unit, np.exp(unit.sum(axis=0)), np.ones(len(terms)), limits)
-    np.testing.assert_allclose(fit(case, Options(method="ols"))(unit), case.values, rtol=1e-10)
+    np.testing.assert_allclose(fit(case, FitterOptions(method="ols"))(unit), case.values, rtol=1e-10)
     roots = (
         np.cos(np.pi * (np.arange(5) + 0.5) / 5)
         if family == "chebyshev"
@@ -188,11 +188,11 @@ def test_uneven_noise_is_weighted_and_misfit_is_not():
             case, values=case.values + np.exp(2 * case.unit[0]) * np.random.default_rng(seed + 50).normal(size=3000)
         )
         for weighting in errors:
-            found = fit_weighted(noisy, lambda each: fit(each, Options(method="ols")), weighting)[0]
+            found = fit_weighted(noisy, lambda each: fit(each, FitterOptions(method="ols")), weighting)[0]
             errors[weighting] += np.mean((found(case.unit) - case.values) ** 2)
     assert errors["auto"] < 0.8 * errors["equal"]
     kinked = replace(case, values=np.maximum(case.unit[0] - 0.7, 0))
-    assert not fit_weighted(kinked, lambda each: fit(each, Options(method="ols")), "auto")[1]
+    assert not fit_weighted(kinked, lambda each: fit(each, FitterOptions(method="ols")), "auto")[1]
 
 
 def test_the_log_link_is_unbiased_with_many_results_at_the_floor():
@@ -200,7 +200,7 @@ def test_the_log_link_is_unbiased_with_many_results_at_the_floor():
     mean = np.exp(2 * case.unit[0] - 1)
     found = fit_above_floor(
         replace(case, values=np.random.default_rng(1).poisson(mean) - 3.0),
-        lambda each: fit(each, Options(criterion="bic")),
+        lambda each: fit(each, FitterOptions(criterion="bic")),
         -3.0,
     )
     np.testing.assert_allclose(found(case.unit) + 3, mean, rtol=0.08)
@@ -219,13 +219,13 @@ def test_an_envelope_holds_its_points_and_nearly_all_new_ones(kind):
 
 
 @pytest.mark.parametrize(
-    ("width", "options"), [(30, Options()), (8, Options(method="elastic-net", l1_ratio=0.01, max_terms=20))]
+    ("width", "options"), [(30, FitterOptions()), (8, FitterOptions(method="elastic-net", l1_ratio=0.01, max_terms=20))]
 )
 def test_a_product_is_found_among_many_factors_and_under_a_cap_on_terms(width, options):
     unit = np.random.default_rng(0).uniform(-1, 1, (width, 1000))
     values = unit[0] + unit[1] * unit[2]
     found = FITTERS[options.method](
-        Problem(unit, values, np.ones(1000), Limits.of([None] * width, None, None)), options
+        Problem(unit, values, np.ones(1000), TermLimits.of([None] * width, None, None)), options
     )
     np.testing.assert_allclose(found(unit), values, atol=1e-4)
     assert len(found.terms) <= options.max_terms

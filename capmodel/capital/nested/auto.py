@@ -14,7 +14,7 @@ from capmodel.arrays import Array
 from capmodel.capital.nested.atoms import follows_discrete_factors
 from capmodel.capital.nested.control import Control
 from capmodel.capital.nested.pilot import Pilot, draw_evenly, nearness
-from capmodel.capital.nested.roulette import BATCHES, Played, Rule, play
+from capmodel.capital.nested.roulette import BATCHES, Rule, SampledScenarios, play
 from capmodel.capital.nested.sample import Sample, steadied
 from capmodel.capital.nested.tally import Stratum, added, invert, make_grid, tally
 from capmodel.capital.nested.work import Work
@@ -96,7 +96,7 @@ def auto(work: Work, pilot: Pilot, grid: Array) -> Sample:
     while (count := min(work.left // inner // (1 if used else 2), len(drawn) - used)) > used // 100:
         wave = normals[:, used : used + count]
         records += work.map("scenarios", play, [(wave[:, rows], rule) for rows in work.split(count, inner / 2)])
-        played = Played(np.vstack(records), scores[: used + count], weights[: used + count])
+        played = SampledScenarios(np.vstack(records), scores[: used + count], weights[: used + count])
         if not used:
             first = steadied([regression, _correction(played, grid)], pilot.tail)
             rule = replace(rule, floor=invert(grid, first, min(1.3 * pilot.tail, (1 + pilot.tail) / 2)))
@@ -116,11 +116,11 @@ def auto(work: Work, pilot: Pilot, grid: Array) -> Sample:
         )
     unguided = used * float(chances.min()) * len(chances)
     finished = played.finished
-    lumpy = follows_discrete_factors(work.problem.risks, normals[:, finished], played.records[finished, :BATCHES])
-    return Sample(grid, strata, [0, inner], bias, [0.0, 0.0], warnings, unguided, choice.predicted_bias, lumpy)
+    has_atoms = follows_discrete_factors(work.problem.risks, normals[:, finished], played.records[finished, :BATCHES])
+    return Sample(grid, strata, [0, inner], bias, [0.0, 0.0], warnings, unguided, choice.predicted_bias, has_atoms)
 
 
-def _correction(played: Played, grid: Array) -> Stratum:
+def _correction(played: SampledScenarios, grid: Array) -> Stratum:
     return Stratum.of(added(tally(grid, *steps) for steps in played.corrections()))
 
 
@@ -141,7 +141,7 @@ def _chances(scores: Array, pilot: Pilot, width: float, blur: float) -> Array:
     return chances / float(chances.sum())
 
 
-def _grid_around(scr: float, coarse: Array, played: Played, pilot: Pilot) -> Array:
+def _grid_around(scr: float, coarse: Array, played: SampledScenarios, pilot: Pilot) -> Array:
     """A payoff in whole amounts heaps the means on a few values. If the SCR is at one, the grid has a cliff there."""
     cell = int(np.clip(np.searchsorted(coarse, scr), 2, len(coarse) - 2))
     means = played.final_means()

@@ -10,7 +10,7 @@ from capmodel.arrays import Array
 from capmodel.capital.estimators import tail_probability
 from capmodel.capital.nested.atoms import all_discrete
 from capmodel.capital.nested.auto import auto
-from capmodel.capital.nested.levels import Ladder, choose_first_level, multilevel, nested
+from capmodel.capital.nested.levels import LevelSizes, choose_first_level, multilevel, nested
 from capmodel.capital.nested.pilot import Pilot, run_pilot
 from capmodel.capital.nested.sample import Sample, expected_shortfall, standard_errors, steadied
 from capmodel.capital.nested.tally import invert, make_grid
@@ -71,10 +71,10 @@ def estimate_scr(
             sample = nested(work, pilot, grid, inner)
         else:
             focus = pilot.focus if method == "adaptive" else ()
-            ladder = Ladder(inner or 2, antithetic or bool(focus), focus)
-            sample = multilevel(work, pilot, grid, ladder if inner else choose_first_level(work.left, pilot, ladder))
+            sizes = LevelSizes(inner or 2, antithetic or bool(focus), focus)
+            sample = multilevel(work, pilot, grid, sizes if inner else choose_first_level(work.left, pilot, sizes))
         spent += work.cost
-        sample = replace(sample, lumpy=sample.lumpy or all_discrete(problem.risks))
+        sample = replace(sample, has_atoms=sample.has_atoms or all_discrete(problem.risks))
         result = _summarise(sample, pilot, threshold, method)
         rmse = result.figures["rmse"]
         if tolerance is None or (rmse <= tolerance and not sample.warnings):
@@ -129,7 +129,7 @@ def _summarise(sample: Sample, pilot: Pilot, threshold: float | None, method: st
     errors = standard_errors(strata)
     blur = pilot.noise / np.sqrt(sample.inner[-1])
     atom = any(_looks_like_an_atom(grid, survival, errors, scr + step * blur, blur) for step in (-1, 0, 1))
-    unresolved = 2.5 * blur if atom or sample.lumpy else 0.0
+    unresolved = 2.5 * blur if atom or sample.has_atoms else 0.0
     if biased or unresolved:
         warnings.append(_NOT_SMOOTH)
     if reach > tail / 2:

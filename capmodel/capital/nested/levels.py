@@ -43,7 +43,7 @@ def nested(work: Work, pilot: Pilot, grid: Array, inner: int | None = None) -> S
 
 
 @dataclass(frozen=True)
-class Ladder:
+class LevelSizes:
     """How many inner samples each level's fine and coarse estimates get."""
 
     first: int
@@ -74,39 +74,39 @@ class Ladder:
 
 
 def _level_task(
-    problem: NestedProblem, rng: np.random.Generator, grid: Array, count: int, ladder: Ladder, level: int
+    problem: NestedProblem, rng: np.random.Generator, grid: Array, count: int, sizes: LevelSizes, level: int
 ) -> Array:
     normals = rng.standard_normal((problem.risks.dimension, count))
     if level == 0:
-        return tally(grid, problem.batch_means(normals, 1, ladder.first, rng)[0], np.ones(1), cost=count * ladder.first)
-    (fine, spent), (coarse, also_spent) = (ladder.choose(problem, normals, each, rng) for each in (level, level - 1))
+        return tally(grid, problem.batch_means(normals, 1, sizes.first, rng)[0], np.ones(1), cost=count * sizes.first)
+    (fine, spent), (coarse, also_spent) = (sizes.choose(problem, normals, each, rng) for each in (level, level - 1))
     tallies, spent = [], spent + also_spent
     for sizes in np.unique(np.column_stack([fine, coarse]), axis=0).tolist():
         rows = np.flatnonzero((fine == sizes[0]) & (coarse == sizes[1]))
         means = problem.batch_means(normals[:, rows], max(sizes) // min(sizes), min(sizes), rng)[0]
         values = [means.reshape(len(rows), -1, size // min(sizes)).mean(axis=2) for size in sizes]
-        values = values if ladder.antithetic else [each[:, :1] for each in values]
+        values = values if sizes.antithetic else [each[:, :1] for each in values]
         shares = [np.full(each.shape[1], sign / each.shape[1]) for sign, each in zip((1, -1), values, strict=True)]
         tallies.append(tally(grid, np.hstack(values), np.concatenate(shares), cost=len(rows) * max(sizes) + spent))
         spent = 0
     return added(tallies)
 
 
-def multilevel(work: Work, pilot: Pilot, grid: Array, ladder: Ladder) -> Sample:
+def multilevel(work: Work, pilot: Pilot, grid: Array, sizes: LevelSizes) -> Sample:
     """Scenarios go to each level in proportion to √(variance / cost), measured afresh after each round."""
-    _, predicted = _plan_levels(work.left, pilot.tail, pilot.noise, pilot.blurred, ladder)
+    _, predicted = _plan_levels(work.left, pilot.tail, pilot.noise, pilot.blurred, sizes)
     levels = range(len(predicted))
-    variances, costs = predicted, np.array([ladder.typical_cost(level) for level in levels], dtype=float)
+    variances, costs = predicted, np.array([sizes.typical_cost(level) for level in levels], dtype=float)
     sums, counts = np.zeros((len(levels), ROWS, len(grid))), np.zeros(len(levels))
     near = np.abs(grid - pilot.focus[0]) <= max(pilot.tail_scale / 2, np.diff(grid).min())
     for fraction in (0.25, 0.6, 0.6, 1.0):
         ideal = np.sqrt(variances / costs)
         wanted = np.maximum(ideal * (counts @ costs + fraction * work.left) / (ideal @ costs) - counts, 0)
         # An adaptive level's cost is random, so the last round assumes the worst.
-        prices = np.array([ladder.worst_cost(level) for level in levels]) if fraction == 1 else costs
+        prices = np.array([sizes.worst_cost(level) for level in levels]) if fraction == 1 else costs
         extra = np.maximum(np.floor(wanted * fraction * max(work.left, 0) / max(wanted @ prices, 1)), 2 * (counts == 0))
         owners = [(level, rows) for level in levels for rows in work.split(int(extra[level]), costs[level])]
-        tasks = [(grid, rows.stop - rows.start, ladder, level) for level, rows in owners]
+        tasks = [(grid, rows.stop - rows.start, sizes, level) for level, rows in owners]
         paid = sum(Stratum.of(each).cost for each in sums) if counts.all() else 0
         for (level, _), result in zip(owners, work.map("levels", _level_task, tasks), strict=True):
             sums[level] += result
@@ -118,30 +118,30 @@ def multilevel(work: Work, pilot: Pilot, grid: Array, ladder: Ladder) -> Sample:
         trust = counts * predicted / (counts * predicted + _FEW_EVENTS / 4)
         variances = trust * np.array([each.variance[near].mean() for each in strata]) + (1 - trust) * predicted
     # With bias like 1/inner, what remains is the last correction, or a third of it if inner quadruples.
-    bias = strata[-1].times(-0.5 if ladder.focus else -1.0)
-    return Sample(grid, strata, [ladder.most(level) for level in levels], bias, list((1 - trust) * predicted))
+    bias = strata[-1].times(-0.5 if sizes.focus else -1.0)
+    return Sample(grid, strata, [sizes.most(level) for level in levels], bias, list((1 - trust) * predicted))
 
 
-def choose_first_level(budget: int, pilot: Pilot, ladder: Ladder) -> Ladder:
-    """The ladder that starts from the power of 2 with the least predicted error."""
+def choose_first_level(budget: int, pilot: Pilot, sizes: LevelSizes) -> LevelSizes:
+    """The sizes that start from the power of 2 with the least predicted error."""
     # Level 0 must see the tail often enough to measure it.
     most = max(budget * pilot.tail / _FEW_EVENTS, 2)
-    ladders = [replace(ladder, first=2**power) for power in range(1, int(np.log2(most)) + 1)]
+    ladders = [replace(sizes, first=2**power) for power in range(1, int(np.log2(most)) + 1)]
     blurred = cache(pilot.blurred)
     return min(ladders, key=lambda each: _plan_levels(budget, pilot.tail, pilot.noise, blurred, each)[0])
 
 
 def _plan_levels(
-    budget: int, tail: float, noise: float, blurred: Callable[[int], tuple[float, float]], ladder: Ladder
+    budget: int, tail: float, noise: float, blurred: Callable[[int], tuple[float, float]], sizes: LevelSizes
 ) -> tuple[float, Array]:
     """The least predicted squared error of the tail probability, and the variance of each level that it takes."""
-    variances, best = [max(blurred(ladder.first)[0], tail)], (np.inf, 2)
+    variances, best = [max(blurred(sizes.first)[0], tail)], (np.inf, 2)
     for level in range(1, 25):
-        if level > 1 and 40 * ladder.worst_cost(level) > budget:
+        if level > 1 and 40 * sizes.worst_cost(level) > budget:
             break
-        probability, density = blurred(ladder.most(level))
-        gap = noise * np.sqrt(1 / ladder.most(level - 1) - 1 / ladder.most(level))
-        variances.append(max(density * gap * (0.4 if ladder.antithetic else 0.8), 1e-6 * tail))
-        effort = sum(np.sqrt(each * ladder.typical_cost(at)) for at, each in enumerate(variances))
+        probability, density = blurred(sizes.most(level))
+        gap = noise * np.sqrt(1 / sizes.most(level - 1) - 1 / sizes.most(level))
+        variances.append(max(density * gap * (0.4 if sizes.antithetic else 0.8), 1e-6 * tail))
+        effort = sum(np.sqrt(each * sizes.typical_cost(at)) for at, each in enumerate(variances))
         best = min(best, (effort**2 / budget + (probability - tail) ** 2, len(variances)))
     return best[0], np.array(variances[: best[1]])

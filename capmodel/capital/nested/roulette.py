@@ -82,7 +82,7 @@ def play(problem: NestedProblem, rng: np.random.Generator, normals: Array, rule:
 
 
 @dataclass(frozen=True)
-class Played:
+class SampledScenarios:
     """Scenarios after their rounds, with the regression's loss and the importance weight of each."""
 
     records: Array  # as `play` gives them

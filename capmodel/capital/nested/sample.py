@@ -18,7 +18,7 @@ class Sample:
     warnings: list[str] = field(default_factory=list)
     unguided: float | None = None  # under `auto`: how many scenarios were drawn without regard to the regression
     predicted_bias: float = 0.0  # of the tail probability, which stands if less is measured
-    lumpy: bool = False  # whether the loss takes only separate values
+    has_atoms: bool = False  # whether the loss takes only separate values
 
     @property
     def extrapolated(self) -> bool:

@@ -44,7 +44,7 @@ class Transport:
 
 
 @dataclass(frozen=True)
-class Moved:
+class Transported:
     found: Reweighting  # its divergence is χ², by which sensitivities are measured
     constraints: list[Constraint]
     distance: float  # that these weights move the variable
@@ -56,7 +56,7 @@ class Moved:
         return self.distance > ratio * self.least_distance + 0.01 * self.spread
 
 
-def wasserstein_stress(name: str, x: Array, p: Array, targets: Targets) -> Moved:
+def wasserstein_stress(name: str, x: Array, p: Array, targets: Targets) -> Transported:
     values, position = np.unique(x, return_inverse=True)
     if len(values) == 1:
         raise InputError(f"{name} is constant, so it cannot be stressed.")
@@ -82,7 +82,7 @@ def wasserstein_stress(name: str, x: Array, p: Array, targets: Targets) -> Moved
     residuals = tuple((float(stressed @ each.values) - each.target) / _size(each) for each in met)
     distance = _between(values, masses, np.bincount(position, stressed)).distance
     found = Reweighting(weights, p, DIVERGENCES["chi2"], residuals)
-    return Moved(found, met, distance, transport.distance, Variable(x).sd(p))
+    return Transported(found, met, distance, transport.distance, Variable(x).sd(p))
 
 
 def _size(constraint: Constraint) -> float:

@@ -12,7 +12,7 @@ from capmodel.commands.attribute import allocation as cautions
 from capmodel.commands.attribute.alone import MovingAlone
 from capmodel.commands.attribute.by_component import by_component, by_entity
 from capmodel.commands.attribute.by_factor import FactorSplit, split_by_factor
-from capmodel.commands.attribute.hierarchy import Category, Ladder
+from capmodel.commands.attribute.hierarchy import CapitalHierarchy, Category
 from capmodel.commands.attribute.parts import BASE, INTERACTIONS, NOT_DIVERSIFIED, TAX_RELIEF, UNEXPLAINED, Part, Split
 from capmodel.commands.attribute.percentiles import Percentiles
 from capmodel.commands.attribute.result import Allocation, Leading
@@ -57,10 +57,10 @@ def allocate(
     rows += _completed("entity", by_entity(split, entity_losses), split) if split.sheet.entities else []
     rows += _completed("category", grouped, split) if grouped else []
     write_table(out / "capital.parquet", from_rows([row.row(split.after_tax.value) for row in rows]))
-    ladder = Ladder(split, {(row.kind, row.name): row for row in rows}, factors[0].basis)
-    rungs = list(ladder.rungs(categories)) if grouped else []
-    if rungs:
-        write_table(out / "categories.parquet", from_rows([rung.to_row() for rung in rungs]))
+    hierarchy = CapitalHierarchy(split, {(row.kind, row.name): row for row in rows}, factors[0].basis)
+    levels = list(hierarchy.levels(categories)) if grouped else []
+    if levels:
+        write_table(out / "categories.parquet", from_rows([row.to_row() for row in levels]))
 
     listed = [row for row in rows if row.kind == "factor"]
     named = [row for row in listed if not row.is_remainder]
@@ -76,7 +76,7 @@ def allocate(
         leading_shares=_leading(named, [row.shapley.value for row in named]) + others,
         shapley_orders=by_factor.orders if by_factor else None,
         surrogate_rmse=valuer.rmse,
-        categories=[rung for rung in rungs if rung.is_printed] or None,
+        categories=[row for row in levels if row.is_printed] or None,
     ), warnings
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from capmodel.arrays import Array, Columns, length, repeat, take
 from capmodel.capital.distribution import LEVELS
 from capmodel.capital.figures import Bounded
-from capmodel.capital.standalone import Curve, Tails, factor_curve
+from capmodel.capital.standalone import StandaloneCurve, Tails, factor_curve
 from capmodel.commands.attribute.parts import Split, Standalone
 from capmodel.commands.attribute.valuer import Valuer
 from capmodel.streams import stream
@@ -24,7 +24,7 @@ class MovingAlone:
     split: Split
     valuer: Valuer
     base: Mapping[str, float]  # of the factors that the loss reads
-    _curves: dict[str, Curve] = field(default_factory=dict)
+    _curves: dict[str, StandaloneCurve] = field(default_factory=dict)
     _found: dict[frozenset[str], Standalone] = field(default_factory=dict)
 
     def __call__(self, factors: Sequence[str]) -> Standalone:

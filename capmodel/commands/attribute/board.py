@@ -8,8 +8,8 @@ from capmodel.arrays import Columns, take
 from capmodel.report import charts
 from capmodel.report.charts import Bar
 from capmodel.report.money import Money
-from capmodel.report.page import Section, Table
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection, ReportTable
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Headline
 from capmodel.report.wording import number, plural
 
@@ -23,7 +23,7 @@ _MEANINGS = {
 }
 
 
-def board_panels(reader: Reader, stage: str, capital: Columns) -> Iterator[Section]:
+def board_panels(reader: ReportReader, stage: str, capital: Columns) -> Iterator[ReportSection]:
     if not len(capital["name"]) or reader.headline is None:
         return
     if bars := _build_up(capital, reader.headline):
@@ -33,7 +33,7 @@ def board_panels(reader: Reader, stage: str, capital: Columns) -> Iterator[Secti
         if reader.headline.solvency and reader.headline.solvency.undiversified:
             reading += " The risks leave out the entities kept apart."
         reading += _doubt(_risks(capital), reader.amounts)
-        yield Section("What the capital is for", charts=[chart.read_as(reading)], board=2)
+        yield ReportSection("What the capital is for", charts=[chart.read_as(reading)], board=2)
     yield from _biting_scenario(reader, stage, take(capital, capital["kind"] == "factor"))
 
 
@@ -88,7 +88,7 @@ def _build_up(capital: Columns, headline: Headline) -> list[Bar]:
     return [*bars, Bar("SCR", headline.scr, total=True)]
 
 
-def _biting_scenario(reader: Reader, stage: str, factors: Columns) -> Iterator[Section]:
+def _biting_scenario(reader: ReportReader, stage: str, factors: Columns) -> Iterator[ReportSection]:
     """The average of the scenarios around the SCR, since any one of them is mostly chance."""
     shares = dict(zip(factors["name"], factors.get("shapley", factors["contribution"]), strict=True))
     scenario = reader.read(stage, "scenarios")
@@ -108,10 +108,10 @@ def _biting_scenario(reader: Reader, stage: str, factors: Columns) -> Iterator[S
             phrases.append(f"{name} {'rises' if value > base else 'falls'} ({_odds(below)})")
     words = ", ".join(phrases[:3]).rsplit(", ", 1)
     note = f"In a typical year that loses the SCR, {' and '.join(words)}." if phrases else ""
-    table = Table(
+    table = ReportTable(
         "", ["risk", "value", "percentile", "how rare", "share of loss"], rows, [False, True, True, True, True]
     )
-    yield Section("The scenario that sets it", note, tables=[table], board=3)
+    yield ReportSection("The scenario that sets it", note, tables=[table], board=3)
 
 
 def _percentile(below: float) -> str:

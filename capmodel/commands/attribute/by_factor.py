@@ -18,7 +18,7 @@ _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
-class Reading:
+class WindowSplit:
     """One way of splitting each of the window's losses between the factors, to be read at the SCR."""
 
     split: Split
@@ -50,8 +50,8 @@ class FactorSplit:
     valuer: Valuer
     base: Mapping[str, float]  # of the factors that the loss reads
     effects: Effects
-    alone: Reading
-    shapley: Reading
+    alone: WindowSplit
+    shapley: WindowSplit
     orders: int | None  # sampled for each scenario's Shapley shares
 
     def part(self, kind: str, name: str, factors: Sequence[str], standalone: Standalone) -> Part:
@@ -112,8 +112,8 @@ def split_by_factor(split: Split, valuer: Valuer) -> FactorSplit | None:
         resting, at_base = repeat(base, len(usable)), doubt(repeat(base))
         doubts = {name: doubt(resting | {name: scenarios[name]}) + at_base for name in base}
     shares = shapley_shares(valuer.loss, scenarios, base, stream(split.seed, "shapley"), doubt=valuer.doubt)
-    alone = Reading(split, found.total, found.alone, doubts, usable)
-    shapley = Reading(split, found.total, shares.values, shares.doubts, _finite(shares))
+    alone = WindowSplit(split, found.total, found.alone, doubts, usable)
+    shapley = WindowSplit(split, found.total, shares.values, shares.doubts, _finite(shares))
     return FactorSplit(split, valuer, base, found, alone, shapley, shares.orders)
 
 

@@ -19,7 +19,7 @@ from capmodel.commands.attribute.hierarchy import UNCATEGORISED, Category, read_
 from capmodel.commands.attribute.parts import Split
 from capmodel.commands.attribute.percentiles import Percentiles
 from capmodel.commands.attribute.result import AttributeResult, ReverseStress
-from capmodel.commands.attribute.reverse_stress import Reverser, write_reverse_stress
+from capmodel.commands.attribute.reverse_stress import ReverseSearch, write_reverse_stress
 from capmodel.commands.attribute.settings import OWN_FUNDS, AttributeSettings, CategorySettings
 from capmodel.commands.attribute.valuer import Valuer, cheap_valuer, stored_loss
 from capmodel.commands.bound import BoundResult
@@ -170,7 +170,7 @@ def _reverse_stress(context: Context, out: Path, valuer: Valuer) -> tuple[list[R
         sheet = replace(sheet, entities=tuple(replace(entity, diversify=True) for entity in sheet.entities))
         valuer = cheap_valuer(context, sheet)
     loss, weights = stored_loss(context, sheet), context.measure.weights
-    reverser = Reverser(valuer, context.scenarios, context.stored_scenarios, loss, weights, context.settings.seed)
+    reverser = ReverseSearch(valuer, context.scenarios, context.stored_scenarios, loss, weights, context.settings.seed)
     found = []
     for target, amount in amounts.items():
         try:

@@ -8,7 +8,7 @@ import numpy as np
 
 from capmodel.capital.allocation import Figure
 from capmodel.commands.attribute.parts import INTERACTIONS, TAX_RELIEF, Part, Split
-from capmodel.commands.attribute.result import Rung
+from capmodel.commands.attribute.result import HierarchyRow
 from capmodel.errors import InputError, suggest
 from capmodel.files.config.loading import Where
 
@@ -63,12 +63,12 @@ AFTER_TAX, BEFORE_TAX, DIVERSIFICATION = "(SCR after tax)", "(SCR before tax)", 
 
 
 @dataclass(frozen=True)
-class Ladder:
+class CapitalHierarchy:
     split: Split
     parts: Mapping[tuple[str, str], Part]  # the rows of capital.parquet, by kind and name
     basis: str
 
-    def rungs(self, top: Sequence[Category]) -> Iterator[Rung]:
+    def rungs(self, top: Sequence[Category]) -> Iterator[HierarchyRow]:
         """Each comes after the rows that add up to it."""
         named = {each.name for each in top}
         others = [
@@ -79,15 +79,15 @@ class Ladder:
         for category in top:
             yield from self._category(category, BEFORE_TAX)
         for part in others:
-            yield Rung.of("adjustment", part.name, BEFORE_TAX, part.shapley, part.shapley, part.basis)
+            yield HierarchyRow.of("adjustment", part.name, BEFORE_TAX, part.shapley, part.shapley, part.basis)
         steps = [self.parts["category", each.name].standalone for each in top] + [each.shapley for each in others]
         before, after, basis = self.split.before_tax, self.split.after_tax, self.split.basis
         yield self._diversification(BEFORE_TAX, before, steps)
-        yield Rung.of("total", BEFORE_TAX, AFTER_TAX, before, before, basis)
-        yield Rung.of("adjustment", TAX_RELIEF, AFTER_TAX, self.split.tax_relief, self.split.tax_relief, basis)
-        yield Rung.of("total", AFTER_TAX, None, after, after, basis)
+        yield HierarchyRow.of("total", BEFORE_TAX, AFTER_TAX, before, before, basis)
+        yield HierarchyRow.of("adjustment", TAX_RELIEF, AFTER_TAX, self.split.tax_relief, self.split.tax_relief, basis)
+        yield HierarchyRow.of("total", AFTER_TAX, None, after, after, basis)
 
-    def _category(self, category: Category, parent: str) -> Iterator[Rung]:
+    def _category(self, category: Category, parent: str) -> Iterator[HierarchyRow]:
         nothing = Figure.known(0.0)
         steps = [self.parts["category", child.name].standalone for child in category.children]
         for child in category.children:
@@ -95,16 +95,16 @@ class Ladder:
         for name in () if category.children else category.factors:
             part = self.parts.get(("factor", name)) or Part("factor", name, self.basis, nothing, nothing, nothing)
             steps.append(part.standalone)
-            yield Rung.of("factor", name, category.name, part.standalone, part.shapley, self.basis)
+            yield HierarchyRow.of("factor", name, category.name, part.standalone, part.shapley, self.basis)
         own = self.parts["category", category.name]
         if len(steps) > 1:
             yield self._diversification(category.name, own.standalone, steps)
-        yield Rung.of("category", category.name, parent, own.standalone, own.shapley, self.basis)
+        yield HierarchyRow.of("category", category.name, parent, own.standalone, own.shapley, self.basis)
 
-    def _diversification(self, parent: str, whole: Figure, steps: Sequence[Figure]) -> Rung:
+    def _diversification(self, parent: str, whole: Figure, steps: Sequence[Figure]) -> HierarchyRow:
         """Its errors are upper limits: those of the figures behind it, added up."""
         value = whole.value - sum(each.value for each in steps)
         error = whole.error + float(np.nansum([each.error for each in steps]))
         doubt = sum(each.doubt for each in (whole, *steps))
         benefit = Figure.within(value, error, doubt)
-        return Rung.of("diversification", DIVERSIFICATION, parent, benefit, Figure.known(0.0), self.basis)
+        return HierarchyRow.of("diversification", DIVERSIFICATION, parent, benefit, Figure.known(0.0), self.basis)

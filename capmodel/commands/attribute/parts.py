@@ -9,7 +9,7 @@ import numpy as np
 from capmodel.arrays import Array
 from capmodel.capital.allocation import Figure, Smoothing, Window
 from capmodel.capital.balance.sheet import BalanceSheet
-from capmodel.capital.distribution import Distribution, describe
+from capmodel.capital.distribution import LossDistribution, describe
 from capmodel.capital.figures import Bounded, Measure
 from capmodel.capital.standalone import largest_size, standalone_scr
 from capmodel.files.store.parquet import StoredTable
@@ -77,7 +77,7 @@ class Standalone:
 
     scr: Figure
     extreme: float  # the largest finite loss or gain
-    distribution: Distribution
+    distribution: LossDistribution
 
     @classmethod
     def of(cls, losses: Bounded, measure: Measure, *, sampled: int | None = None) -> "Standalone":

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import Array, concatenate
-from capmodel.capital.distribution import LEVELS, Distribution
+from capmodel.capital.distribution import LEVELS, LossDistribution
 from capmodel.files.store.parquet import write_table
 
 _STATISTICS = ("mean", "standard_deviation", *("percentile",) * len(LEVELS))
@@ -16,24 +16,24 @@ _STATISTICS = ("mean", "standard_deviation", *("percentile",) * len(LEVELS))
 class Percentiles:
     _parts: list[dict[str, Array]] = field(default_factory=list)
 
-    def add_stored(self, kind: str, name: str, found: Distribution, *, proxied: bool) -> None:
+    def add_stored(self, kind: str, name: str, found: LossDistribution, *, proxied: bool) -> None:
         """Of the run's own losses. A proxy's figure is exact where its bounds meet."""
         exact = (found.lower == found.upper) | (not proxied)
         self._add(kind, name, found, np.where(exact, "exact", "proxy"))
 
-    def add_alone(self, kind: str, name: str, found: Distribution, basis: str, *, fallible: bool) -> None:
+    def add_alone(self, kind: str, name: str, found: LossDistribution, basis: str, *, fallible: bool) -> None:
         """A proxy has no bounds here. A `fallible` surrogate's figure is refused where it has none."""
         unknown = np.full(len(_STATISTICS), np.nan)
         if basis == "proxy":
-            found = Distribution(found.value, found.error, unknown, unknown)
+            found = LossDistribution(found.value, found.error, unknown, unknown)
         elif fallible:
             refused = np.isinf(found.lower) | np.isinf(found.upper)
             refused[:2] = refused[2:].mean() > 0.5  # any one scenario with no bound leaves the moments with none
             value, error = (np.where(refused, np.nan, each) for each in (found.value, found.error))
-            found = Distribution(value, error, found.lower, found.upper)
+            found = LossDistribution(value, error, found.lower, found.upper)
         self._add(kind, name, found, np.full(len(_STATISTICS), basis))
 
-    def _add(self, kind: str, name: str, found: Distribution, basis: Array) -> None:
+    def _add(self, kind: str, name: str, found: LossDistribution, basis: Array) -> None:
         self._parts.append(
             {
                 "kind": np.full(len(basis), kind, dtype=object),

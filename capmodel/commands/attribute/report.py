@@ -11,31 +11,33 @@ from capmodel.commands.attribute.result import AttributeResult
 from capmodel.report import charts
 from capmodel.report.charts import Chart
 from capmodel.report.money import Money
-from capmodel.report.page import Section, Table
+from capmodel.report.page import ReportSection, ReportTable
 from capmodel.report.precision import supported, with_error
-from capmodel.report.reader import Reader
+from capmodel.report.reader import ReportReader
 
 
-def sections(reader: Reader, stage: str) -> Iterator[Section]:
+def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     result = reader.results.find(AttributeResult)
     assert result is not None
     capital = reader.read(stage, "capital")
     yield from board_panels(reader, stage, capital)
     tables = [_capital_table(capital, reader.amounts.size)] if len(capital["name"]) else []
-    ladder = ("name", "parent", "standalone", "standalone_error", "diversified", "diversified_error", "basis")
+    hierarchy = ("name", "parent", "standalone", "standalone_error", "diversified", "diversified_error", "basis")
     tables += reader.some_columns(
-        stage, "categories", "Capital by category. The rows with one parent add up to that parent's row", ladder
+        stage, "categories", "Capital by category. The rows with one parent add up to that parent's row", hierarchy
     )
     entities = ("entity", "scr", "scr_lower", "scr_upper", "own_funds", "solvency_ratio", "share", "ring_fenced")
     tables += reader.some_columns(stage, "entities", "Entities, each whole and before tax", entities)
     tables += reader.tables(stage, scenarios="The biting scenario, and the smoothed one")
     drawn = [*_shares(reader, capital), *_error_charts(reader, stage)]
-    yield Section("Attribution", lines=list(result.summary_lines()), charts=drawn, tables=tables)
+    yield ReportSection("Attribution", lines=list(result.summary_lines()), charts=drawn, tables=tables)
 
     yield from percentile_section(reader, stage)
 
     if lines := [line for each in result.reverse_stress or () for line in each.lines()]:
-        yield Section("Reverse stress", "The chance of each loss before tax, and its likeliest ways.", lines=lines)
+        yield ReportSection(
+            "Reverse stress", "The chance of each loss before tax, and its likeliest ways.", lines=lines
+        )
     adjustment = (
         "scenario",
         "matching_adjustment",
@@ -46,12 +48,14 @@ def sections(reader: Reader, stage: str) -> Iterator[Section]:
     )
     tables = reader.some_columns(stage, "matching_adjustment", "The matching adjustment, as a fraction", adjustment)
     if "shortfall" in reader.run.tables(stage):
-        tables.append(Table.of("The base portfolio's shortfall test", reader.read(stage, "shortfall"), most=150))
+        tables.append(ReportTable.of("The base portfolio's shortfall test", reader.read(stage, "shortfall"), most=150))
     if tables:
-        yield Section("The matching portfolio", lines=list(result.book.lines()) if result.book else (), tables=tables)
+        yield ReportSection(
+            "The matching portfolio", lines=list(result.book.lines()) if result.book else (), tables=tables
+        )
 
 
-def _shares(reader: Reader, capital: Columns) -> Iterator[Chart]:
+def _shares(reader: ReportReader, capital: Columns) -> Iterator[Chart]:
     for kind in ("factor", "component"):
         rows = take(capital, capital["kind"] == kind)
         if len(rows["name"]) > (kind == "component"):
@@ -62,7 +66,7 @@ def _shares(reader: Reader, capital: Columns) -> Iterator[Chart]:
             )
 
 
-def _error_charts(reader: Reader, stage: str) -> Iterator[Chart]:
+def _error_charts(reader: ReportReader, stage: str) -> Iterator[Chart]:
     for key in ("asset", "year"):
         if f"errors_by_{key}" in reader.run.tables(stage):
             grouped = reader.read(stage, f"errors_by_{key}")
@@ -76,7 +80,7 @@ def _error_charts(reader: Reader, stage: str) -> Iterator[Chart]:
             )
 
 
-def _capital_table(capital: Columns, size: float) -> Table:
+def _capital_table(capital: Columns, size: float) -> ReportTable:
     """Each figure to the digits that its error supports. The oldest run folders have no errors."""
     columns = {"kind": capital["kind"], "name": capital["name"]}
     errors = {"shapley": "shapley_error", "contribution": "standard_error", "standalone": "standalone_error"}
@@ -87,7 +91,7 @@ def _capital_table(capital: Columns, size: float) -> Table:
         pairs = zip(capital[name].tolist(), error.tolist(), strict=True)
         columns[name] = np.array(["" if np.isnan(value) else with_error(value, off, size) for value, off in pairs])
     caption = "Each kind adds up to the SCR. ± is a standard error of sampling, or on a surrogate a 95% interval"
-    table = Table.of(caption, columns | {"basis": capital["basis"]})
+    table = ReportTable.of(caption, columns | {"basis": capital["basis"]})
     return replace(table, numeric=[name in errors for name in (*columns, "basis")])
 
 
@@ -105,10 +109,10 @@ _NOTE = (
 )
 
 
-def percentile_section(reader: Reader, stage: str) -> Iterator[Section]:
+def percentile_section(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     if "percentiles" not in reader.run.tables(stage):
         return
-    stored, tables = reader.read(stage, "percentiles"), list[Table]()
+    stored, tables = reader.read(stage, "percentiles"), list[ReportTable]()
     for kinds, caption in _CAPTIONS.items():
         rows = take(stored, np.isin(stored["kind"], kinds))
         keys = dict.fromkeys(zip(rows["kind"], rows["name"], strict=True))
@@ -120,8 +124,8 @@ def percentile_section(reader: Reader, stage: str) -> Iterator[Section]:
         }
         labels = [*_labels(next(iter(parts.values()))), "basis"]
         cells = {name: _cells(each, reader.amounts) for name, each in parts.items()}
-        tables += Table.by_part("The total" if list(parts) == ["(total)"] else caption, "", labels, cells)
-    yield Section("The supervisor's percentiles", _NOTE, tables=tables)
+        tables += ReportTable.by_part("The total" if list(parts) == ["(total)"] else caption, "", labels, cells)
+    yield ReportSection("The supervisor's percentiles", _NOTE, tables=tables)
 
 
 def _labels(part: Columns) -> list[str]:

@@ -60,7 +60,7 @@ def _with_interval(value: float, lower: float, upper: float) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rung(Record):
+class HierarchyRow(Record):
     """A row of categories.parquet. Both its figures are the sums of those of the rows whose parent it is."""
 
     kind: str  # factor, category, diversification, adjustment or total
@@ -77,7 +77,7 @@ class Rung(Record):
     basis: str
 
     @classmethod
-    def of(cls, kind: str, name: str, parent: str | None, alone: Figure, share: Figure, basis: str) -> "Rung":
+    def of(cls, kind: str, name: str, parent: str | None, alone: Figure, share: Figure, basis: str) -> "HierarchyRow":
         return cls(
             kind=kind,
             name=name,
@@ -109,7 +109,7 @@ class Rung(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Way(Record):
+class DesignPoint(Record):
     """A row of reverse_stress.parquet: one way of losing an amount, and its likeliest scenario."""
 
     target: str
@@ -138,7 +138,7 @@ class ReverseStress(Record):
     standard_error: float = math.nan
     probability_lower: float = math.nan
     probability_upper: float = math.nan
-    ways: Sequence[Way] = ()
+    ways: Sequence[DesignPoint] = ()
 
     def lines(self) -> Iterator[Line]:
         amount = number(self.amount) if abs(self.amount) >= 1e6 else self.target
@@ -152,7 +152,7 @@ class ReverseStress(Record):
             yield f"  way {way.way}", f"{_chance(way)}: {way.drivers}" + " (extrapolated)" * way.extrapolated
 
 
-def _chance(found: Way | ReverseStress) -> str:
+def _chance(found: DesignPoint | ReverseStress) -> str:
     def odds(chance: float) -> str:
         rounded = float(f"{1 / chance:.2g}")
         return f"{rounded:,g}" if rounded < 1e6 else number(rounded, 2)
@@ -175,7 +175,7 @@ class Allocation(Record):
     leading_shares: Sequence[Leading] = ()  # by Shapley share
     shapley_orders: int | None = None  # sampled for each scenario; None if the shares are exact
     surrogate_rmse: float | None = None
-    categories: Sequence[Rung] | None = None
+    categories: Sequence[HierarchyRow] | None = None
 
     def share_lines(self) -> Iterator[Line]:
         if self.leading_shares:
@@ -207,7 +207,7 @@ class AttributeResult(Result):
             yield from self.summary_lines()
             if split.categories:
                 yield "Categories", "each after those within it"
-                yield from (rung.line() for rung in split.categories)
+                yield from (row.line() for row in split.categories)
         for stress in self.reverse_stress or ():
             yield from stress.lines()
         if self.book:

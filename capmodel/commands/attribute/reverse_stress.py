@@ -9,7 +9,7 @@ from scipy import special
 
 from capmodel.arrays import Array, Columns, repeat, slices
 from capmodel.capital.reverse import REACH, Chances, Region, chances, design_points, memberships
-from capmodel.commands.attribute.result import ReverseStress, Way
+from capmodel.commands.attribute.result import DesignPoint, ReverseStress
 from capmodel.commands.attribute.valuer import Valuer
 from capmodel.files.store.parquet import StoredTable, from_rows, write_table
 from capmodel.report.wording import number
@@ -23,14 +23,14 @@ _SAMPLE = 32_768
 
 
 @dataclass(frozen=True)
-class Found:
+class ReverseSolution:
     stress: ReverseStress
     scenarios: list[dict[str, object]]  # rows of reverse_scenarios.parquet
     warnings: list[str]
 
 
 @dataclass(frozen=True)
-class Reverser:
+class ReverseSearch:
     valuer: Valuer
     scenarios: Scenarios
     stored: StoredTable
@@ -38,7 +38,7 @@ class Reverser:
     weights: Array | None
     seed: int
 
-    def __call__(self, target: str, amount: float) -> Found:
+    def __call__(self, target: str, amount: float) -> ReverseSolution:
         rng, doubt = stream(self.seed, "reverse stress", repr(amount)), self.valuer.doubt
         scores = (
             None if self.scenarios.sampler else NormalScores.of(self.scenarios.sample(_SAMPLE, "reverse", repeats=True))
@@ -55,7 +55,7 @@ class Reverser:
         if not points:
             stress = ReverseStress(target=target, amount=amount, share_of_scenarios=in_run, basis=self.valuer.basis)
             missed = f"the search found no scenario that loses {number(amount)}, though some of the run's do."
-            return Found(stress, [], [missed] if in_run else [])
+            return ReverseSolution(stress, [], [missed] if in_run else [])
         if scores:
             chance = self._counted(scores, points, amount)
         else:
@@ -84,7 +84,7 @@ class Reverser:
 
     def _described(
         self, target: str, amount: float, in_run: float, points: Array, scenarios: Columns, chance: Chances
-    ) -> Found:
+    ) -> ReverseSolution:
         valuer, base = self.valuer, self.scenarios.base
         loss = valuer.loss(scenarios)
         spreads = {
@@ -95,13 +95,13 @@ class Reverser:
         listed = [at for at in order if chance.value[at] >= _LEAST_SHARE * chance.value[-1]]
         warnings = list(self._doubts(amount, outside[listed], chance, in_run))
         refused = valuer.fallible & outside
-        ways: list[Way] = []
+        ways: list[DesignPoint] = []
         rows: list[dict[str, object]] = []
         for place, at in enumerate((each for each in listed if not refused[each]), 1):
             values = {name: float(scenarios[name][at]) for name in base}
             effects = self._effects(values, base, float(loss[at]))
             ways.append(
-                Way(
+                DesignPoint(
                     target=target,
                     amount=amount,
                     way=place,
@@ -139,7 +139,7 @@ class Reverser:
             probability_upper=float(chance.upper[-1]),
             ways=ways,
         )
-        return Found(stress, rows, warnings)
+        return ReverseSolution(stress, rows, warnings)
 
     def _doubts(self, amount: float, outside: Array, chance: Chances, in_run: float) -> Iterator[str]:
         if outside.any():
@@ -183,7 +183,7 @@ def _telling(scenarios: Columns, spreads: Mapping[str, float], at: int) -> str |
     return list(spreads)[int(others[:, others.sum(axis=0).argmin()].argmax())] if others.size else None
 
 
-def write_reverse_stress(out: Path, found: Sequence[Found]) -> None:
+def write_reverse_stress(out: Path, found: Sequence[ReverseSolution]) -> None:
     if ways := [way.to_row() for each in found for way in each.stress.ways]:
         write_table(out / "reverse_stress.parquet", from_rows(ways))
         write_table(out / "reverse_scenarios.parquet", from_rows([row for each in found for row in each.scenarios]))

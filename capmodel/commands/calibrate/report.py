@@ -7,7 +7,7 @@ import numpy as np
 
 from capmodel.commands.calibrate.factors import FittedFactor, marginal_of
 from capmodel.report import charts
-from capmodel.report.page import Section, Table, render
+from capmodel.report.page import ReportSection, ReportTable, render
 from capmodel.report.wording import for_readers
 
 _FITS_DRAWN, _MOST_FACTORS_DRAWN = 3, 40
@@ -20,12 +20,12 @@ Tables = Mapping[str, Mapping[str, list[Any]]]
 @for_readers()
 def page(history: str, factors: Sequence[FittedFactor], tables: Tables, warnings: Sequence[str]) -> str:
     sections = [
-        Section(
+        ReportSection(
             "The fitted risks",
             "Each 95% interval allows for the parameters and for the choice among the plausible families.",
             tables=[
-                Table.of("Tail quantiles", tables["quantiles"], most=2 * len(factors)),
-                Table.of("Copulas, best first", tables["copulas"]),
+                ReportTable.of("Tail quantiles", tables["quantiles"], most=2 * len(factors)),
+                ReportTable.of("Copulas, best first", tables["copulas"]),
             ],
         )
     ]
@@ -36,7 +36,9 @@ def page(history: str, factors: Sequence[FittedFactor], tables: Tables, warnings
         drawn = [_tail(factor, upper=False), _tail(factor, upper=True)] if at < _MOST_FACTORS_DRAWN else []
         if not drawn:
             note += f" Only the first {_MOST_FACTORS_DRAWN} factors are drawn; choose others with --column."
-        sections.append(Section(factor.name, note, charts=drawn, tables=[Table.of("Candidates, best first", shown)]))
+        sections.append(
+            ReportSection(factor.name, note, charts=drawn, tables=[ReportTable.of("Candidates, best first", shown)])
+        )
     return render("Calibration", history, [], sections, warnings=warnings)
 
 

@@ -18,7 +18,7 @@ from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.files.tables.source import Source
 from capmodel.files.tables.table import match_labels
 from capmodel.risks.fitting.copulas import CopulaFit, fit_copulas, kendall_matrix
-from capmodel.risks.fitting.history import History, read_history
+from capmodel.risks.fitting.history import PastData, read_history
 from capmodel.risks.fitting.marginals import fit_candidates
 from capmodel.risks.fitting.periods import FORMS, yearly_series
 from capmodel.risks.settings import RESERVED
@@ -30,7 +30,7 @@ _MANY_TIES = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class CalibrationOptions:
     source: Source
     forms: Sequence[str] = ()  # each FORM or NAME=FORM
     columns: Sequence[str] = ()
@@ -39,7 +39,7 @@ class Request:
     level: float = 0.995
 
 
-def calibrate(request: Request, out: Path, progress: Callable[[str, int, int], None]) -> Calibration:
+def calibrate(request: CalibrationOptions, out: Path, progress: Callable[[str, int, int], None]) -> Calibration:
     if not 0.5 < request.level < 1:
         raise InputError(f"--level is {request.level:g}. Give one between 0.5 and 1, such as 0.995.")
     _require_ours(out)
@@ -106,7 +106,7 @@ def _forms(stated: Sequence[str], labels: list[str]) -> dict[str, str]:
     return {label: chosen.get(label, chosen.get(None, "given")) for label in labels}
 
 
-def _fit_factors(history: History, request: Request, warnings: list[str]) -> list[FittedFactor]:
+def _fit_factors(history: PastData, request: CalibrationOptions, warnings: list[str]) -> list[FittedFactor]:
     factors, problems = [], Problems()
     levels = round(1 - request.level, 12), request.level
     for label, form in _forms(request.forms, list(history.columns)).items():

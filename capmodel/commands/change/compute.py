@@ -13,7 +13,7 @@ from capmodel.arrays import Array, Columns, concatenate, length
 from capmodel.commands import catalogue
 from capmodel.commands.change.figures import ATTRIBUTE, grouped_alike, part_rows, step_figures
 from capmodel.commands.change.opening import earlier_run
-from capmodel.commands.change.plan import Leg, Planner
+from capmodel.commands.change.plan import PlannedStep, Planner
 from capmodel.commands.change.result import ChangeResult
 from capmodel.commands.change.settings import ChangeSettings
 from capmodel.commands.change.steps import route
@@ -37,14 +37,14 @@ _REGROUPED = (
 
 
 @dataclass(frozen=True)
-class Journey:
+class ChangePlan:
     old: Config
     earlier: Overview | None  # its run, if that was found
     planner: Planner
-    legs: Sequence[Leg]
+    legs: Sequence[PlannedStep]
 
 
-def plan_journey(context: Context) -> Journey:
+def plan_journey(context: Context) -> ChangePlan:
     """Every step's config and tables are checked here, before any heavy run."""
     new, settings = context.config, context.settings.section(ChangeSettings)
     assert settings is not None
@@ -60,9 +60,9 @@ def plan_journey(context: Context) -> Journey:
             with located(f"at the step '{leg.stop.name}'"):
                 step = catalogue().context(config, leg.folder, context.pool)
                 _command(step)
-                _ = step.factors, step.model if config.settings.model else None, step.allowances
+                _ = step.factors, step.model if config.settings.model else None, step.budgets
     problems.raise_any()
-    return Journey(old, earlier, planner, legs)
+    return ChangePlan(old, earlier, planner, legs)
 
 
 def _require_comparable(old: Config, new: Config) -> None:
@@ -76,7 +76,7 @@ def _require_comparable(old: Config, new: Config) -> None:
         )
 
 
-def _share(runs: int | None, leg: Leg, among: Sequence[Leg]) -> int | None:
+def _share(runs: int | None, leg: PlannedStep, among: Sequence[PlannedStep]) -> int | None:
     return None if runs is None else max(1, int(runs * leg.weight / sum(each.weight for each in among)))
 
 
@@ -146,7 +146,7 @@ def _borrow_results(source: Path, ledger: Path) -> None:
             write_atomically(copy, file.read_bytes())
 
 
-def _run_legs(journey: Journey, cap: int | None, pool: Pool) -> tuple[list[Overview], list[int]]:
+def _run_legs(journey: ChangePlan, cap: int | None, pool: Pool) -> tuple[list[Overview], list[int]]:
     """Each step's run, and the heavy runs that it added. What one leaves of its share goes to those after it."""
     planner, legs = journey.planner, journey.legs
     runs, counts = ([journey.earlier], [0]) if journey.earlier else ([], [])

@@ -7,7 +7,7 @@ from typing import Any
 
 from capmodel.commands.change.documents import Contents, value_at, with_value
 from capmodel.commands.change.settings import OPENING
-from capmodel.commands.change.steps import Stop
+from capmodel.commands.change.steps import StepConfig
 from capmodel.engine.overview import Overview
 from capmodel.engine.settings import Config
 from capmodel.errors import located
@@ -19,8 +19,8 @@ _AFRESH, _NEW_MODEL, _SAME_MODEL = 3.0, 1.0, 0.8
 
 
 @dataclass(frozen=True)
-class Leg:
-    stop: Stop
+class PlannedStep:
+    stop: StepConfig
     folder: Path
     weight: float
 
@@ -36,7 +36,7 @@ class Planner:
         """By hand, no step waits for another, so that all their requests go out in one trip."""
         return self.new.settings.model_traits.handed_off
 
-    def legs(self, stops: Sequence[Stop], opened: bool) -> list[Leg]:
+    def legs(self, stops: Sequence[StepConfig], opened: bool) -> list[PlannedStep]:
         """With `opened`, the first is not run."""
         legs = []
         for at, stop in enumerate(stops):
@@ -49,10 +49,10 @@ class Planner:
                 weight = _NEW_MODEL
             elif at == 0:
                 weight = _AFRESH
-            legs.append(Leg(stop, self.out / "steps" / f"{at:02}", weight * (at > 0 or not opened)))
+            legs.append(PlannedStep(stop, self.out / "steps" / f"{at:02}", weight * (at > 0 or not opened)))
         return legs
 
-    def config(self, leg: Leg, start: Overview | None, runs: int | None) -> Config:
+    def config(self, leg: PlannedStep, start: Overview | None, runs: int | None) -> Config:
         """`start` is the run whose proxy it starts from, if one is ready."""
         written, settings = self.new.document.contents, self.new.settings
         contents = leg.stop.contents | {"name": self.new.name, "ledger": str(settings.ledger or self.out / "ledger")}
@@ -93,7 +93,7 @@ class Planner:
             "roll_forward": (contents.get("roll_forward") or {}) | {"run": stated["run"], "back_test": back_test}
         }
 
-    def _on_same_points(self, contents: Contents, leg: Leg, start: Overview) -> Contents:
+    def _on_same_points(self, contents: Contents, leg: PlannedStep, start: Overview) -> Contents:
         """If only the risks moved, a regression keeps its domain, and so the points that were paid for."""
         fitted = start.results.find(RegressionResult)
         factors = value_at(contents, "risks.factors") or {}

@@ -13,8 +13,8 @@ from capmodel.errors import some
 from capmodel.report import charts
 from capmodel.report.charts import Bar
 from capmodel.report.money import Money
-from capmodel.report.page import Section, Table
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection, ReportTable
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record
 from capmodel.report.wording import Line, between, number, plural
@@ -82,14 +82,14 @@ _BY_PART = {
 }
 
 
-def sections(reader: Reader, stage: str) -> Iterator[Section]:
+def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     result = reader.results.find(ChangeResult)
     assert result is not None
     if np.isfinite([each.scr for each in result.steps]).all():
         yield _for_the_board(result, reader)
     steps = reader.some_columns(stage, "steps", "The steps. The interval is of the change, and for proxy error", _SHOWN)
-    steps.append(Table.of("What each step changed", _keys(result)))
-    yield Section(
+    steps.append(ReportTable.of("What each step changed", _keys(result)))
+    yield ReportSection(
         "Analysis of change", f"The opening is {result.opening_basis}.", tables=[*steps, *_by_part(reader, stage)]
     )
 
@@ -98,7 +98,7 @@ def _keys(result: ChangeResult) -> dict[str, list[str]]:
     return {"step": [each.step for each in result.steps[1:]], "keys": [each.keys for each in result.steps[1:]]}
 
 
-def _by_part(reader: Reader, stage: str) -> Iterator[Table]:
+def _by_part(reader: ReportReader, stage: str) -> Iterator[ReportTable]:
     """A table for each figure, with a row for each step and a column for each part."""
     if "parts" not in reader.run.tables(stage):
         return
@@ -111,7 +111,7 @@ def _by_part(reader: Reader, stage: str) -> Iterator[Table]:
         names = [name for name in dict.fromkeys(rows["name"]) if name != "(interactions)"]
         text = _points if figure == "solvency_ratio" else partial(_amount, shown)
         columns = {name: [text(cells.get((name, step), np.nan)) for step in steps] for name in names}
-        yield from Table.by_part(f"{caption}: the opening figure, then each change", "step", steps, columns)
+        yield from ReportTable.by_part(f"{caption}: the opening figure, then each change", "step", steps, columns)
 
 
 def _amount(among: Array, amount: float) -> str:
@@ -123,7 +123,7 @@ def _points(ratio: float) -> str:
     return f"{round(ratio, 3) + 0.0:.1%}" if np.isfinite(ratio) else ""
 
 
-def _for_the_board(result: ChangeResult, reader: Reader) -> Section:
+def _for_the_board(result: ChangeResult, reader: ReportReader) -> ReportSection:
     money = reader.amounts if reader.headline else Money.around(result.closing_scr, reader.amounts.unit)
     first, last, steps = result.steps[0], result.steps[-1], result.steps[1:]
     bars = [Bar(result.earlier_date or "opening", first.scr, total=True)]
@@ -141,7 +141,7 @@ def _for_the_board(result: ChangeResult, reader: Reader) -> Section:
     if np.isfinite([first.solvency_ratio, last.solvency_ratio]).all():
         reading += f" Own funds were {money(first.own_funds)}, and the ratio {first.solvency_ratio:.0%}."
     chart = charts.waterfall("The change in the SCR", bars, money, cut=True)
-    return Section("What changed since last time", charts=[chart.read_as(reading)], board=1)
+    return ReportSection("What changed since last time", charts=[chart.read_as(reading)], board=1)
 
 
 def _doubt(steps: Sequence[StepFigures], money: Money) -> str:

@@ -19,7 +19,7 @@ _DECLARED = ("roll_forward.moves", "roll_forward.volumes", "roll_forward.overlay
 
 
 @dataclass(frozen=True)
-class Stop:
+class StepConfig:
     """The config after one step."""
 
     name: str
@@ -27,24 +27,24 @@ class Stop:
     contents: Contents
 
 
-def route(old: Config, new: Config, settings: ChangeSettings) -> list[Stop]:
+def route(old: Config, new: Config, settings: ChangeSettings) -> list[StepConfig]:
     """The opening, each named step, and `other` if anything is left. The last has all the new config's settings."""
     start, end = (_relevant(each.document.contents) for each in (old, new))
     # The earlier quarter's own roll-forward is no part of this change: the steps start from the proxy that it gave.
     contents = with_value(start, "roll_forward", None) if "roll_forward" in end else start
     _check_keys(contents, end, settings, new.document.where)
-    stops = [Stop(OPENING, (), start)]
+    stops = [StepConfig(OPENING, (), start)]
     for name, keys in settings.steps.items():
         for key in keys:
             contents = with_value(contents, key, value_at(end, key))
-        stops.append(Stop(name, keys, contents))
+        stops.append(StepConfig(name, keys, contents))
     # With no model, the proxy is all that there is of one.
     watched = (*_SUBSTANCE, *_DECLARED, *(() if new.settings.model else ("proxy",)))
     left = [
         key for section in watched for key in _differing(value_at(contents, section), value_at(end, section), section)
     ]
     if left or len(stops) == 1:
-        return [*stops, Stop(OTHER, left, end)]
+        return [*stops, StepConfig(OTHER, left, end)]
     return [*stops[:-1], replace(stops[-1], contents=end)]
 
 

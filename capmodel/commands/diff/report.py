@@ -6,7 +6,7 @@ from typing import Any
 from capmodel.report import charts
 from capmodel.report.charts import Bar
 from capmodel.report.money import Money
-from capmodel.report.page import Section, Table, render
+from capmodel.report.page import ReportSection, ReportTable, render
 from capmodel.report.wording import for_readers, number
 
 CAPTIONS = {
@@ -54,6 +54,8 @@ def diff_report(diff: Mapping[str, Any]) -> str:
                     "From the old SCR to the new", bars, Money.around(scr["new"], diff["unit"]), cut=True
                 )
                 drawn = [chart.read_as("Each bar is what that cause did to the SCR, after the causes above it.")]
-            sections.append(Section(caption, charts=drawn, tables=[Table.of("", columns_of(diff[key]), most=100)]))
+            sections.append(
+                ReportSection(caption, charts=drawn, tables=[ReportTable.of("", columns_of(diff[key]), most=100)])
+            )
     failures = [] if diff["within_tolerance"] else [verdict(diff)]
     return render("What changed", f"From {diff['old']} to {diff['new']}.", cards, sections, failures, diff["warnings"])

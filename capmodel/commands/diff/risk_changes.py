@@ -139,9 +139,9 @@ class ImportChange:
         resized = old.table("simulate", "scenarios").count != new.table("simulate", "scenarios").count
         added, renamed = [name for name in now if name not in was], {}
         for name in (each for each in was if each not in now):
-            if twins := [each for each in added if now[each] == was[name]]:
-                renamed[name] = twins[0]
-                added.remove(twins[0])
+            if matches := [each for each in added if now[each] == was[name]]:
+                renamed[name] = matches[0]
+                added.remove(matches[0])
         removed = [name for name in was if name not in now and name not in renamed]
         moved = any(was[name] != now[name] for name in was if name in now)
         return cls(renamed, added, removed, reweighted or resized or moved)

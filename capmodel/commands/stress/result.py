@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from capmodel.arrays import Columns, take
 from capmodel.report import charts
 from capmodel.report.charts import Chart
-from capmodel.report.page import Section, Table
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection, ReportTable
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record
 from capmodel.report.wording import Line, number
@@ -74,7 +74,7 @@ class StressResult(Result):
 _MOST_CHARTS = 6
 
 
-def sections(reader: Reader, stage: str) -> Iterator[Section]:
+def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     result = reader.results.find(StressResult)
     assert result is not None
     curves, found = (
@@ -108,7 +108,7 @@ def sections(reader: Reader, stage: str) -> Iterator[Section]:
     )
     if len(found["stress"]):
         kept = ("stress", "factor", "reverse", "forward", "gamma", "kolmogorov", "wasserstein", "ranks_disagree")
-        tables.append(Table.of("Sensitivities", {key: found[key] for key in kept}))
+        tables.append(ReportTable.of("Sensitivities", {key: found[key] for key in kept}))
     if "uncertainty" in reader.run.tables(stage):
         kept_too = (
             "stress",
@@ -120,14 +120,16 @@ def sections(reader: Reader, stage: str) -> Iterator[Section]:
             "reverse_rank",
             "rank_frequency",
         )
-        tables.append(Table.of("Under parameter uncertainty", reader.read(stage, "uncertainty", kept_too)))
+        tables.append(ReportTable.of("Under parameter uncertainty", reader.read(stage, "uncertainty", kept_too)))
     if "orders" in reader.run.tables(stage):
         orders = reader.read(stage, "orders")
-        tables.append(Table.of("Stochastic orders of the output", take(orders, orders["variable"] == result.output)))
+        tables.append(
+            ReportTable.of("Stochastic orders of the output", take(orders, orders["variable"] == result.output))
+        )
     if "size_sweep" in reader.run.tables(stage):
         drawn.append(_size_sweep(reader.read(stage, "size_sweep"), reader.money("Expected shortfall")))
     note = f"These rest on {result.basis} losses." if result.basis != "data" else ""
-    yield Section(
+    yield ReportSection(
         "Stress tests",
         note,
         charts=drawn,

@@ -24,7 +24,7 @@ Divergence = Literal["chi2", "kl", "hellinger", "triangular", "le-cam", "alpha",
 KINDS = ("mean", "sd", "moment", "var", "es", "probability")
 
 
-class Target(Section):
+class StatisticTarget(Section):
     """Where a statistic should go: one of `value`, `ratio` and `hold`."""
 
     value: Number | None = option(None, "The stressed value.")
@@ -46,19 +46,19 @@ class Target(Section):
         return self.value if self.value is not None else baseline * (1.0 if self.ratio is None else self.ratio)
 
 
-class MomentTarget(Target):
+class MomentTarget(StatisticTarget):
     """A raw moment, E[xᵏ]. It takes a target's keys too."""
 
     order: Number = option(..., "k.")
 
 
-class TailTarget(Target):
+class TailTarget(StatisticTarget):
     """A VaR or an expected shortfall. It takes a target's keys too."""
 
     level: Level | None = option(None, "Default: the section's `level`.")
 
 
-class IntervalTarget(Target):
+class IntervalTarget(StatisticTarget):
     """The probability that above < x ≤ up_to. It takes a target's keys too."""
 
     above: Number | None = option(None, "Default: no lower end.")
@@ -72,8 +72,10 @@ class Stress(Section):
     alpha: Number | None = option(None, "For `divergence: alpha`.")
     variable: Label | None = option(None, "A column, or a formula of columns. Default: the output.")
     floor: Annotated[Share, Field(lt=1)] = option(0.0, "The least weight that a scenario may get.")
-    mean: Annotated[tuple[Target, ...], several(Target)] = option((), "Stresses the mean.")
-    sd: Annotated[tuple[Target, ...], several(Target)] = option((), "The mean is held unless it is stressed too.")
+    mean: Annotated[tuple[StatisticTarget, ...], several(StatisticTarget)] = option((), "Stresses the mean.")
+    sd: Annotated[tuple[StatisticTarget, ...], several(StatisticTarget)] = option(
+        (), "The mean is held unless it is stressed too."
+    )
     moment: Annotated[tuple[MomentTarget, ...], several(MomentTarget)] = option((), "Stresses a moment.")
     var: Annotated[tuple[TailTarget, ...], several(TailTarget)] = option((), "Stresses the VaR.")
     es: Annotated[tuple[TailTarget, ...], several(TailTarget)] = option((), "The VaR is held unless stressed too.")

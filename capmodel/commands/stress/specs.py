@@ -12,8 +12,8 @@ from capmodel.capital.reweighting.divergences import find_divergence
 from capmodel.capital.reweighting.solver import Reweighting, worst_mean
 from capmodel.capital.reweighting.statistics import Variable
 from capmodel.capital.reweighting.var_targets import VarTarget, meet
-from capmodel.capital.reweighting.wasserstein import Moved, Targets, wasserstein_stress
-from capmodel.commands.stress.settings import KINDS, Stress, Target
+from capmodel.capital.reweighting.wasserstein import Targets, Transported, wasserstein_stress
+from capmodel.commands.stress.settings import KINDS, StatisticTarget, Stress
 from capmodel.errors import InputError
 from capmodel.formula import Formula
 
@@ -24,7 +24,7 @@ class Stressed:
     constraints: list[Constraint]
     response: Array  # what forward sensitivities measure: the stressed function of the output, or the output
     var_targets: tuple[VarTarget, ...] = ()
-    moved: Moved | None = None  # by a Wasserstein stress
+    moved: Transported | None = None  # by a Wasserstein stress
 
 
 def evaluate(text: str, columns: Columns) -> Array:
@@ -39,7 +39,7 @@ def evaluate(text: str, columns: Columns) -> Array:
     return values
 
 
-def _targets(stress: Stress) -> list[Target]:
+def _targets(stress: Stress) -> list[StatisticTarget]:
     return [target for kind in KINDS for target in getattr(stress, kind)]
 
 
@@ -96,7 +96,7 @@ def _constraints(
 ) -> Iterator[tuple[str, Constraint | VarTarget]]:
     """Each with the name of its variable. An sd is about a fixed mean, and an ES beyond a fixed VaR."""
 
-    def variable(target: Target) -> tuple[str, Variable]:
+    def variable(target: StatisticTarget) -> tuple[str, Variable]:
         return target.variable or subject, Variable(evaluate(target.variable or subject, columns))
 
     means: dict[str, float] = {}

@@ -10,12 +10,12 @@ from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, LOSSES, Step, first_lacking
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Key, Stage
-from capmodel.models.spending import Bill
+from capmodel.models.spending import CostEstimate
 from capmodel.proxies.watch import watched
 from capmodel.report import charts
 from capmodel.report.losses import loss_section
-from capmodel.report.page import Section
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection
+from capmodel.report.reader import ReportReader
 
 # Of the scenarios, what a proxy that is fitted once commonly leaves to be valued.
 _USUAL_SHARE = 0.02
@@ -27,7 +27,7 @@ def step(settings: Settings) -> Step:
     return Step(lacks=lacks, needs=(BOUNDS,), uses=("target_exact", "model"), yields=() if lacks else (LOSSES,))
 
 
-def bill(context: Context) -> Bill | None:
+def cost(context: Context) -> CostEstimate | None:
     """Before the proxy is fitted, what it leaves undecided can only be guessed from other runs."""
     source, settings = context.settings.proxy_source, context.settings.section_or_default(TargetSettings)
     if source is None or source.traits.settles:
@@ -35,7 +35,7 @@ def bill(context: Context) -> Bill | None:
     count = context.scenarios.count
     checks = settings.audit + settings.exploring_runs("empirical" if source.traits.empirical else None)
     most = count if settings.budget is None else min(count, settings.budget + checks)
-    return Bill(
+    return CostEstimate(
         runs=0, trips=0, adaptive=True, likely=min(most, checks + int(_USUAL_SHARE * count)), most=most, remedy=""
     )
 
@@ -47,7 +47,7 @@ def check(context: Context) -> None:
     )
 
 
-def sections(reader: Reader, stage: str) -> Iterator[Section]:
+def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     rounds = reader.read(stage, "rounds")
     result = reader.results.find(TargetResult)
     figure = (
@@ -66,7 +66,7 @@ STAGE = Stage(
     compute=compute,
     read=TargetResult.from_summary,
     keys=(Key("target_exact", TargetSettings, "The targeted heavy runs.", optional=False),),
-    bill=bill,
+    cost=cost,
     check=check,
     sections=sections,
 )

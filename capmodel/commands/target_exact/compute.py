@@ -23,7 +23,7 @@ from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, PROXY
 from capmodel.engine.spending import LARGE_SHARE
 from capmodel.files.store.parquet import StoredTable, TableWriter, from_rows, write_table
-from capmodel.models.spending import Allowance
+from capmodel.models.spending import Budget
 from capmodel.proxies.learning import explore
 from capmodel.proxies.watch import watched
 from capmodel.report.results.group import describe_position, with_solvency
@@ -50,8 +50,8 @@ def compute(context: Context, out: Path) -> TargetResult:
 
     search = joint_search(context, settings)
     target, factors = search.one_shot(), context.model.factors or tuple(context.factors.base)
-    allowance, seed = context.allowance, context.settings.seed
-    audits, explorers = _checking_runs(settings, bound.figures.bounds, allowance)
+    budget, seed = context.budget, context.settings.seed
+    audits, explorers = _checking_runs(settings, bound.figures.bounds, budget)
     audit = audit_sample(search.leading.proxy, target, audits, stream(seed, "audit"))
     explored = None
     if explorers:
@@ -59,13 +59,13 @@ def compute(context: Context, out: Path) -> TargetResult:
         explored = explore(stored, explorers, seed=seed, factors=factors, watch=watch, weights=measure.weights)
     # One that is in the target set is valued only if it must be, like the rest of that set.
     checks = np.union1d(audit, np.setdiff1d(explored.rows, target)) if explored else audit
-    caps = (settings.budget, None if allowance.runs is None else allowance.runs - len(checks))
-    budget = min((each for each in caps if each is not None), default=None)
-    limits = Limits(settings.round_size(len(target)), budget, allowance.trips, settings.on_violation == "widen")
-    if budget is None:
+    caps = (settings.budget, None if budget.runs is None else budget.runs - len(checks))
+    runs = min((each for each in caps if each is not None), default=None)
+    limits = Limits(settings.round_size(len(target)), runs, budget.trips, settings.on_violation == "widen")
+    if runs is None:
         _warn_of_cost(search, limits.batch, len(target), breached=bool(context.proxy_result.failures))
 
-    most = min(len(target), len(target) if budget is None else budget) + len(checks)
+    most = min(len(target), len(target) if runs is None else runs) + len(checks)
     with context.pool.as_one("heavy runs, at most", most) as advance:
         value = _Valuer(partial(_results, context), stored, ["scenario", *factors], np.union1d(target, checks), advance)
         found = pursue(search, value, limits, checks)
@@ -97,19 +97,21 @@ def compute(context: Context, out: Path) -> TargetResult:
     return result
 
 
-def _checking_runs(settings: TargetSettings, bounds: str | None, allowance: Allowance) -> tuple[int, int]:
+def _checking_runs(settings: TargetSettings, bounds: str | None, budget: Budget) -> tuple[int, int]:
     """The audit's runs and the exploring ones. Under a cap they take a quarter of it at most."""
     audits, explorers = settings.audit, settings.exploring_runs(bounds)
-    if allowance.trips == 0:
+    if budget.trips == 0:
         return 0, 0
-    if allowance.runs is None or 4 * (audits + explorers) <= allowance.runs:
+    if budget.runs is None or 4 * (audits + explorers) <= budget.runs:
         return audits, explorers
-    share = allowance.runs / (4 * (audits + explorers))
+    share = budget.runs / (4 * (audits + explorers))
     return int(audits * share), int(explorers * share)
 
 
 def _results(context: Context, scenarios: Columns) -> Array:
-    return searched_losses(context.balance, context.vetting.value(context.heavy, scenarios, scenarios["scenario"]))
+    return searched_losses(
+        context.balance, context.component_check.value(context.heavy, scenarios, scenarios["scenario"])
+    )
 
 
 def _warn_of_cost(search: JointSearch, batch: int | None, one_shot: int, *, breached: bool) -> None:

@@ -8,7 +8,7 @@ from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, PROXY, Step, first_lacking
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Key, Stage
-from capmodel.models.spending import Bill
+from capmodel.models.spending import CostEstimate
 
 
 def step(settings: Settings) -> Step:
@@ -22,12 +22,12 @@ def step(settings: Settings) -> Step:
     )
 
 
-def bill(context: Context) -> Bill | None:
+def cost(context: Context) -> CostEstimate | None:
     settings = context.settings.section_or_default(ValidateSettings)
     if settings.data or not context.settings.has_exact_model:
         return None
     spend = context.settings.spend
-    return bill_of(context.bench, settings, spend.runs if spend else None)
+    return bill_of(context.fit_context, settings, spend.runs if spend else None)
 
 
 def check(context: Context) -> None:
@@ -41,7 +41,7 @@ STAGE = Stage(
     compute=compute,
     read=ValidateResult.from_summary,
     keys=(Key("validation", ValidateSettings, "Tests of the proxy.", asks=True, written="validate"),),
-    bill=bill,
+    cost=cost,
     check=check,
     sections=sections,
 )

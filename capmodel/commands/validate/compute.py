@@ -35,7 +35,7 @@ _LEARNT_ADVICE = (
 
 def compute(context: Context, out: Path) -> ValidateResult:
     settings, proxy = context.settings.section_or_default(ValidateSettings), context.proxy
-    bench, source, limits = context.bench, context.settings.proxy_source, settings.thresholds
+    fit_context, source, limits = context.fit_context, context.settings.proxy_source, settings.thresholds
     assert source is not None
     run = None
     if context.settings.has_risks:
@@ -43,7 +43,7 @@ def compute(context: Context, out: Path) -> ValidateResult:
         loss = table.column(MODEL_LOSS if MODEL_LOSS in table.names else "loss")
         fitted_on = context.losses(PROXY).column("valued") if context.proxy_result.settled else None
         run = ProxyLosses(context.stored_scenarios, loss, context.measure(loss), context.measure, fitted_on)
-    points = gather(bench, settings, context.settings.fitting, proxy, run)
+    points = gather(fit_context, settings, context.settings.fitting, proxy, run)
     seen = points.sample
     if len(seen) < _FEWEST:
         raise InputError(f"{context.where('validate')}: {len(seen)} scenarios are too few. Give {_FEWEST} or more.")
@@ -63,8 +63,8 @@ def compute(context: Context, out: Path) -> ValidateResult:
         if name in seen.results and len(seen.results) > 1
     }
 
-    near, adjustment, doubts = misestimation(settings, points, total, proxy, run, bench.seed)
-    refitter = source.refitter(bench, context.folder, context.provider(PROXY))
+    near, adjustment, doubts = misestimation(settings, points, total, proxy, run, fit_context.seed)
+    refitter = source.refitter(fit_context, context.folder, context.provider(PROXY))
     whole = [
         *_on_residuals(total, limits),
         *(validation.allocation(total, components, limits.allocation) if components else []),
@@ -142,8 +142,8 @@ def _overfitting(refitter: Refitter | None, total: Comparison, limits: Threshold
     held_out = error if refitter.held_out_rmse is None else refitter.held_out_rmse
     checks = validation.overfitting(refitter.in_sample_rmse, held_out, size, limits.overfitting)
     # Noise in the fitting points swamps the in-sample error, so a sparing fit is the yardstick instead.
-    if sparing := refitter.sparing():
-        yardstick = float(np.sqrt(np.mean((total.heavy - sparing.loss(total.factors)) ** 2)))
+    if parsimonious := refitter.parsimonious():
+        yardstick = float(np.sqrt(np.mean((total.heavy - parsimonious.loss(total.factors)) ** 2)))
         others = validation.overfitting(yardstick, error, size, limits.overfitting)
         checks += [replace(each, measure="error over that of a sparing fit") for each in others]
     return checks

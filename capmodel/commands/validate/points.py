@@ -13,8 +13,8 @@ from capmodel.capital.estimators import quantiles, tail_probability, tail_rank
 from capmodel.capital.figures import Measure
 from capmodel.commands.validate.settings import ValidateSettings
 from capmodel.files.store.parquet import StoredTable
-from capmodel.models.spending import Bill
-from capmodel.proxies.base import Bench, ProxyTraits
+from capmodel.models.spending import CostEstimate
+from capmodel.proxies.base import FitContext, ProxyTraits
 from capmodel.proxies.observations import Observations, read_observations
 from capmodel.risks.design import space_filling
 from capmodel.risks.domain import Domain
@@ -63,49 +63,49 @@ def read_sample(layout: ProxyTraits, settings: ValidateSettings, factors: tuple[
 
 
 def gather(
-    bench: Bench, settings: ValidateSettings, layout: ProxyTraits, proxy: Proxy, run: ProxyLosses | None
+    fit_context: FitContext, settings: ValidateSettings, layout: ProxyTraits, proxy: Proxy, run: ProxyLosses | None
 ) -> ValidationPoints:
-    base = bench.factors.base if run or not settings.data else dict.fromkeys(proxy.factors, 0.0)
+    base = fit_context.factors.base if run or not settings.data else dict.fromkeys(proxy.factors, 0.0)
     if settings.data:
         sample = read_sample(layout, settings, proxy.factors or None)
         return ValidationPoints(base, sample, *_slices(proxy, Domain.around(sample.factors), base))
     ranges = (
-        bench.factors.scenarios.domain(proxy.factors, _SLICE_TAIL)
+        fit_context.factors.scenarios.domain(proxy.factors, _SLICE_TAIL)
         if run
-        else bench.factors.domain(tuple(base), _SLICE_TAIL)
+        else fit_context.factors.domain(tuple(base), _SLICE_TAIL)
     )
     labels, scenarios = _slices(proxy, ranges, base)
-    groups = {"sample": sample_of(bench, settings)}
-    if bench.allowance.trips != 0:  # the rest depend on the proxy, and so take a trip after it is fitted
+    groups = {"sample": sample_of(fit_context, settings)}
+    if fit_context.budget.trips != 0:  # the rest depend on the proxy, and so take a trip after it is fitted
         groups |= _near_scr(run, tuple(base)) if run else {}
-        room = (bench.allowance.runs or np.inf) - sum(map(length, groups.values()))
+        room = (fit_context.budget.runs or np.inf) - sum(map(length, groups.values()))
         groups |= {"slices": scenarios} if labels and length(scenarios) <= room else {}
-    everything, seen, start = bench.observer(concatenate(list(groups.values())), "validation"), {}, 0
+    everything, seen, start = fit_context.observer(concatenate(list(groups.values())), "validation"), {}, 0
     for name, group in groups.items():
         seen[name], start = everything.take(slice(start, start + length(group))), start + length(group)
-    runs = 0 if bench.observer.nested else len(everything)
+    runs = 0 if fit_context.observer.nested else len(everything)
     return ValidationPoints(base, seen.pop("sample"), labels, scenarios, seen.pop("slices", None), seen, runs)
 
 
-def sample_of(bench: Bench, settings: ValidateSettings) -> dict[str, Array]:
+def sample_of(fit_context: FitContext, settings: ValidateSettings) -> dict[str, Array]:
     """The scenarios that do not depend on the proxy."""
-    if risks := bench.factors.risks:
+    if risks := fit_context.factors.risks:
         return risks.sample(min(settings.points, BLOCK), "validation")
-    ranges = bench.factors.domain(tuple(bench.factors.base), _SLICE_TAIL)
-    return space_filling(ranges, settings.points, stream(bench.seed, "validation"))
+    ranges = fit_context.factors.domain(tuple(fit_context.factors.base), _SLICE_TAIL)
+    return space_filling(ranges, settings.points, stream(fit_context.seed, "validation"))
 
 
-def bill_of(bench: Bench, settings: ValidateSettings, cap: int | None) -> Bill:
-    factors = len(bench.factors.base)
+def bill_of(fit_context: FitContext, settings: ValidateSettings, cap: int | None) -> CostEstimate:
+    factors = len(fit_context.factors.base)
     on_slices = min(factors, _MOST_SLICED) * _SLICE_POINTS + (factors > 1) * _SURFACE_POINTS**2
     if cap is not None and on_slices > _SLICE_SHARE * cap and "slices" not in settings.gate:
         on_slices = 0
-    near_scr = _UNSMOOTHED + 3 if bench.factors.risks else 0
-    return Bill(
+    near_scr = _UNSMOOTHED + 3 if fit_context.factors.risks else 0
+    return CostEstimate(
         runs=min(settings.points, BLOCK),
         trips=0,
         later_runs=on_slices + near_scr,
-        early=partial(sample_of, bench, settings),
+        early=partial(sample_of, fit_context, settings),
         remedy="lower `validate.points`",
     )
 

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 from capmodel.arrays import Array, Columns, take
 from capmodel.report import charts
 from capmodel.report.charts import Chart, finite
-from capmodel.report.page import Section, Table
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection, ReportTable
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record, flattened
 from capmodel.report.wording import Line, number, plural
@@ -59,7 +59,7 @@ class ValidateResult(Result):
 _MOST_CHARTS = 6
 
 
-def sections(reader: Reader, stage: str) -> Iterator[Section]:
+def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     result = reader.results.find(ValidateResult)
     assert result is not None
     seen, tests = (reader.read(stage, "residuals", ["heavy", "proxy", "error"]), reader.read(stage, "tests"))
@@ -96,15 +96,17 @@ def sections(reader: Reader, stage: str) -> Iterator[Section]:
             {True: "met", False: "advice", None: "not run"},
         ),
     ]
-    yield Section("Validation", lines=list(result.lines()), charts=drawn, tables=[each for each in tables if each.rows])
+    yield ReportSection(
+        "Validation", lines=list(result.lines()), charts=drawn, tables=[each for each in tables if each.rows]
+    )
 
 
-def _tests(caption: str, tests: Columns, words: Mapping[bool | None, str]) -> Table:
+def _tests(caption: str, tests: Columns, words: Mapping[bool | None, str]) -> ReportTable:
     columns: dict[str, Any] = {"test": [each.replace("_", " ") for each in tests["test"]]}
     columns |= {key: tests[key] for key in ("component", "measure", "statistic", "threshold")}
     columns["result"] = [words[each] for each in tests["passed"].tolist()]
     columns["notes"] = [f"{a} {b}".strip() for a, b in zip(_sentences(tests["detail"]), tests["advice"], strict=True)]
-    return Table.of(
+    return ReportTable.of(
         caption, columns, marked=[at for at, each in enumerate(columns["result"]) if each == "FAILED"], most=200
     )
 

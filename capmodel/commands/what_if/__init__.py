@@ -9,7 +9,7 @@ from capmodel.engine.graph import BOUNDS, PROXY, SCENARIOS, Step, first_lacking
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Key, Stage
 from capmodel.errors import InputError, suggest
-from capmodel.models.spending import Bill, Wish
+from capmodel.models.spending import CostEstimate, OptionalRuns
 
 
 def step(settings: Settings) -> Step:
@@ -22,16 +22,18 @@ def step(settings: Settings) -> Step:
     )
 
 
-def bill(context: Context) -> Bill | None:
+def cost(context: Context) -> CostEstimate | None:
     settings = context.settings.section(WhatIfSettings)
     moves = len(settings.moves) if settings else 0
     if moves and not context.settings.proxy_source:
         remedy = "add `proxy: {method: learning}`, since with no proxy every moved scenario is valued"
-        return Bill(runs=moves * (context.scenarios.count + 1), remedy=remedy)
+        return CostEstimate(runs=moves * (context.scenarios.count + 1), remedy=remedy)
     if not (moves and wants_confirming(context)):
         return None
-    wish = Wish(fewest=moves * FEWEST_RUNS, most=moves * WISHED_RUNS)
-    return Bill(runs=0, trips=0, wish=wish, likely=wish.most, most=wish.most, remedy="name fewer moves")
+    optional = OptionalRuns(fewest=moves * FEWEST_RUNS, most=moves * WISHED_RUNS)
+    return CostEstimate(
+        runs=0, trips=0, optional=optional, likely=optional.most, most=optional.most, remedy="name fewer moves"
+    )
 
 
 def check(context: Context) -> None:
@@ -54,7 +56,7 @@ STAGE = Stage(
     compute=compute,
     read=WhatIfResult.from_summary,
     keys=(Key("what_if", WhatIfSettings, "Named moves of the factors."),),
-    bill=bill,
+    cost=cost,
     check=check,
     guard=check,
     sections=sections,

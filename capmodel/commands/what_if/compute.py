@@ -10,7 +10,7 @@ from typing import TypeVar
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.commands.bound import BoundResult, BoundSettings
 from capmodel.commands.what_if.confirming import FEWEST_RUNS, TOLERANCE, WISHED_RUNS, confirm
-from capmodel.commands.what_if.moved import Moved, Outcome
+from capmodel.commands.what_if.moved import MovedScenarios, Outcome
 from capmodel.commands.what_if.result import MoveFigures, WhatIfResult
 from capmodel.commands.what_if.settings import WhatIfSettings
 from capmodel.commands.what_if.valuing import ProxyValuer, Reach, by_heavy_runs
@@ -41,7 +41,10 @@ def compute(context: Context, out: Path) -> WhatIfResult:
     with suppress(WaitingForResults):
         sheet = funded_balance(context)[0]
     warnings: list[str] = []
-    moves = {name: Moved(context.stored_scenarios, context.factors.base, move) for name, move in settings.moves.items()}
+    moves = {
+        name: MovedScenarios(context.stored_scenarios, context.factors.base, move)
+        for name, move in settings.moves.items()
+    }
     if not context.settings.proxy_source:
         rows = _each(context, moves, partial(_exactly, context, sheet))
     else:
@@ -58,7 +61,7 @@ def compute(context: Context, out: Path) -> WhatIfResult:
     return WhatIfResult(moves=figures, heavy_runs=sum(each.heavy_runs for each in figures), warnings=warnings)
 
 
-def _each(context: Context, moves: Mapping[str, Moved], work: Callable[[str, Moved], T]) -> list[T]:
+def _each(context: Context, moves: Mapping[str, MovedScenarios], work: Callable[[str, MovedScenarios], T]) -> list[T]:
     """Every move makes its request before any waits, so that all share a hand-off's trips."""
     done, waiting = [], None
     for name, moved in moves.items():
@@ -76,13 +79,18 @@ def _row(name: str, outcome: Outcome, basis: str, rests_on: str, outside: float,
     return MoveFigures.of(name, outcome, basis, rests_on, outside, runs), Solvency.of(outcome.position), doubts
 
 
-def _exactly(context: Context, sheet: BalanceSheet, name: str, moved: Moved) -> Row:
+def _exactly(context: Context, sheet: BalanceSheet, name: str, moved: MovedScenarios) -> Row:
     outcome = by_heavy_runs(moved, sheet, context.measure, context.heavy)
     return _row(name, outcome, "exact", "none: every moved scenario was valued", math.nan, moved.count + 1, [])
 
 
 def _from_proxy(
-    context: Context, sheet: BalanceSheet, valuer: ProxyValuer, options: Options | None, name: str, moved: Moved
+    context: Context,
+    sheet: BalanceSheet,
+    valuer: ProxyValuer,
+    options: Options | None,
+    name: str,
+    moved: MovedScenarios,
 ) -> Row:
     outcome, reach = valuer(moved, sheet, context.measure)
     if options is None:
@@ -127,15 +135,15 @@ def _confirming(context: Context, moves: int) -> tuple[Options | None, list[str]
     """The learner's options for each move, if heavy runs are to confirm them; and if they cannot, why."""
     if not wants_confirming(context):
         return None, []
-    allowance = context.allowance
-    runs = (WISHED_RUNS * moves if allowance.runs is None else allowance.runs) // moves
-    if runs < FEWEST_RUNS or allowance.trips == 0:
-        short = "trips" if allowance.trips == 0 else "runs"
+    budget = context.budget
+    runs = (WISHED_RUNS * moves if budget.runs is None else budget.runs) // moves
+    if runs < FEWEST_RUNS or budget.trips == 0:
+        short = "trips" if budget.trips == 0 else "runs"
         return None, [f"`spend.{short}` leaves too little to confirm the moves by heavy runs. Raise it."]
     factors = context.model.factors or tuple(context.factors.base)
     prior = context.proxy if set(context.proxy.factors) <= set(factors) else None
     seed = context.settings.seed
-    return Options(factors=factors, runs=runs, trips=allowance.trips, tolerance=TOLERANCE, prior=prior, seed=seed), []
+    return Options(factors=factors, runs=runs, trips=budget.trips, tolerance=TOLERANCE, prior=prior, seed=seed), []
 
 
 def wants_confirming(context: Context) -> bool:

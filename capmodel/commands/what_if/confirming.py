@@ -8,7 +8,7 @@ from capmodel.arrays import Array, Columns, concatenate, take
 from capmodel.capital.balance.position import GroupLosses
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.figures import Measure
-from capmodel.commands.what_if.moved import Moved, Outcome, sheet_after
+from capmodel.commands.what_if.moved import MovedScenarios, Outcome, sheet_after
 from capmodel.commands.what_if.valuing import require_finite
 from capmodel.models.seam import Heavy
 from capmodel.proxies.learning import Options, Request, learn
@@ -27,7 +27,7 @@ class Confirmed:
     doubts: tuple[str, ...]
 
 
-def confirm(moved: Moved, sheet: BalanceSheet, measure: Measure, heavy: Heavy, options: Options) -> Confirmed:
+def confirm(moved: MovedScenarios, sheet: BalanceSheet, measure: Measure, heavy: Heavy, options: Options) -> Confirmed:
     """`options.runs` counts the moved base scenario, which goes out with the first round to save a trip."""
     assert options.runs is not None
     start: dict[str, Array] = {}

@@ -13,7 +13,7 @@ from capmodel.files.store.parquet import StoredTable
 
 
 @dataclass(frozen=True)
-class Moved:
+class MovedScenarios:
     """The same draws, added to the moved base scenario."""
 
     stored: StoredTable

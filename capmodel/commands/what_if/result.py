@@ -8,8 +8,8 @@ import numpy as np
 
 from capmodel.commands.what_if.moved import Outcome
 from capmodel.report.headline import ROUGH
-from capmodel.report.page import Section, Table
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection, ReportTable
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record
 from capmodel.report.results.solvency import percent, why_missing
@@ -106,7 +106,7 @@ _SHOWN = ("name", "own_funds", "scr", "solvency_ratio", "scr_lower", "scr_upper"
 _MOST_FOR_THE_BOARD = 6
 
 
-def sections(reader: Reader, stage: str) -> Iterator[Section]:
+def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     result, money = reader.results.find(WhatIfResult), reader.amounts
     assert result is not None
     moves, rows = _worst(result.moves), []
@@ -123,10 +123,10 @@ def sections(reader: Reader, stage: str) -> Iterator[Section]:
         row[0].endswith(" *") for row in rows
     )
     short = [at for at, each in enumerate(moves) if each.solvency_ratio < 1]
-    table = Table("", headings, rows, [each != "move" for each in headings], short)
-    yield Section("What if", " ".join(notes), tables=[table], board=4)
+    table = ReportTable("", headings, rows, [each != "move" for each in headings], short)
+    yield ReportSection("What if", " ".join(notes), tables=[table], board=4)
     caption = "The position after each move. The SCR is after tax"
-    yield Section("What-ifs, with their errors", tables=reader.some_columns(stage, "results", caption, _SHOWN))
+    yield ReportSection("What-ifs, with their errors", tables=reader.some_columns(stage, "results", caption, _SHOWN))
 
 
 def _worst(moves: Sequence[MoveFigures]) -> list[MoveFigures]:

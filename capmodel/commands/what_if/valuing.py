@@ -11,7 +11,7 @@ from capmodel.capital.balance.sheet import BalanceSheet, valuation_of
 from capmodel.capital.bounds import Proxy
 from capmodel.capital.estimators import quantiles
 from capmodel.capital.figures import Measure
-from capmodel.commands.what_if.moved import Moved, Outcome, further_losses, is_finite, sheet_after
+from capmodel.commands.what_if.moved import MovedScenarios, Outcome, further_losses, is_finite, sheet_after
 from capmodel.engine.group_bounds import GroupBounds
 from capmodel.errors import InputError, WaitingForResults
 from capmodel.models.seam import Heavy
@@ -29,7 +29,7 @@ def _outcome(sheet: BalanceSheet, measure: Measure, start: GroupLosses, losses: 
     return Outcome(sheet, start, Position.read(sheet_after(sheet, start), measure, further))
 
 
-def by_heavy_runs(moved: Moved, sheet: BalanceSheet, measure: Measure, heavy: Heavy) -> Outcome:
+def by_heavy_runs(moved: MovedScenarios, sheet: BalanceSheet, measure: Measure, heavy: Heavy) -> Outcome:
     waiting: list[WaitingForResults] = []
 
     def value(scenarios: Columns) -> Iterator[GroupLosses]:
@@ -62,7 +62,7 @@ class ProxyValuer:
     scenarios: Callable[[], Domain]
     bounds_move: bool  # not if they are read from columns of an imported table, which hold for its rows alone
 
-    def __call__(self, moved: Moved, sheet: BalanceSheet, measure: Measure) -> tuple[Outcome, Reach]:
+    def __call__(self, moved: MovedScenarios, sheet: BalanceSheet, measure: Measure) -> tuple[Outcome, Reach]:
         start, start_outside = self._value(moved.start)
         outside: list[Array] = []
 

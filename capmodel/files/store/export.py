@@ -18,7 +18,7 @@ from capmodel.files.store.parquet import StoredTable
 
 
 @dataclass(frozen=True)
-class Held:
+class ModelResults:
     """One model's results."""
 
     model: str  # its folder's name
@@ -32,7 +32,7 @@ class Held:
         return about | {"results": self.table.num_rows, "without_factors": self.without_factors}
 
 
-def read_ledger(path: Path, run: Path | None = None) -> list[Held]:
+def read_ledger(path: Path, run: Path | None = None) -> list[ModelResults]:
     """`path` is a ledger, or a run folder that holds one. The scenarios of `run` fill in factors not kept."""
     if index := read_versioned(path / INDEX):
         if shared := index["config"].get("ledger"):
@@ -46,7 +46,7 @@ def read_ledger(path: Path, run: Path | None = None) -> list[Held]:
     return held
 
 
-def _held(folder: Path, run: Path | None) -> Held:
+def _held(folder: Path, run: Path | None) -> ModelResults:
     home = folder.parent if folder.name == "own_funds" else folder
     ledger = Ledger(folder, {})
     keys = np.unique(ledger.entries()[0], axis=0)
@@ -68,7 +68,7 @@ def _held(folder: Path, run: Path | None) -> Held:
         columns[f"factor:{name}" if name in columns or name in results else name] = pa.array(column, from_pandas=True)
     for name, column in results.items():
         columns[f"result:{name}" if name in columns else name] = pa.array(column, from_pandas=True)
-    return Held(home.name, about.get("model", {}).get("type"), date, pa.table(columns), int((~named).sum()))
+    return ModelResults(home.name, about.get("model", {}).get("type"), date, pa.table(columns), int((~named).sum()))
 
 
 def _known_factors(home: Path, run: Path | None) -> Iterator[tuple[Array, Columns]]:
@@ -87,7 +87,7 @@ def _shared_rows(keys: Array, others: Array) -> tuple[Array, Array]:
     return at[hits], hits
 
 
-def write_ledger(held: list[Held], out: Path) -> None:
+def write_ledger(held: list[ModelResults], out: Path) -> None:
     if out.suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"--out {out}: give a file that ends in .csv or .parquet.")
     table = pa.concat_tables([each.table for each in held], promote_options="permissive")

@@ -49,13 +49,13 @@ class KnownPoints:
         if not len(rows) or not len(table):
             return dict(factors)
         known = table.entries()[1]
-        twins = nearest_but_for_rounding(take(factors, rows), known, rounding)
-        matched = twins >= 0
+        matches = nearest_but_for_rounding(take(factors, rows), known, rounding)
+        matched = matches >= 0
         if matched.mean() < _LEAST_SHARE:
             return dict(factors)
         result = {name: np.array(values, dtype=float) for name, values in factors.items()}
         for name, values in result.items():
-            values[rows[matched]] = known[name][twins[matched]]
+            values[rows[matched]] = known[name][matches[matched]]
         return result
 
 
@@ -85,10 +85,10 @@ def nearest_but_for_rounding(points: Columns, known: Columns, rounding: float = 
     order = np.argsort(line, kind="stable")
     candidate = np.searchsorted(line[order], at - reach)
     end = np.searchsorted(line[order], at + reach, side="right")
-    twins = np.full(length(points), -1)
-    while len(rows := np.flatnonzero((candidate < end) & (twins < 0))):
+    matches = np.full(length(points), -1)
+    while len(rows := np.flatnonzero((candidate < end) & (matches < 0))):
         other = order[candidate[rows]]
         close = np.all([np.abs(points[name][rows] - known[name][other]) <= margins[name][rows] for name in points], 0)
-        twins[rows[close]] = other[close]
+        matches[rows[close]] = other[close]
         candidate += 1
-    return twins
+    return matches

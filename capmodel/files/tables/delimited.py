@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any
 
 from capmodel.errors import InputError
-from capmodel.files.tables.record import Reading
+from capmodel.files.tables.record import OpenRecord
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -22,7 +22,7 @@ def is_comment(cells: list[Any]) -> bool:
     return first[:1] == "#" and bool(_COMMENT.match(first)) and (bool(first.strip("# \t")) or not any(cells[1:]))
 
 
-def split_rows(text: str, reading: Reading) -> tuple[Iterator[Row], str]:
+def split_rows(text: str, reading: OpenRecord) -> tuple[Iterator[Row], str]:
     """The rows, each numbered by the line on which it starts, and the separator."""
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text)
     if declared:
@@ -36,7 +36,7 @@ def split_rows(text: str, reading: Reading) -> tuple[Iterator[Row], str]:
     return _rows(text, separator, reading), separator
 
 
-def _rows(text: str, separator: str, reading: Reading) -> Iterator[Row]:
+def _rows(text: str, separator: str, reading: OpenRecord) -> Iterator[Row]:
     # Only a quotation mark that is never closed can carry a row on into the added blank line.
     text += "\n\n"
     last_line = text.count("\n")

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 
 from capmodel.errors import InputError
-from capmodel.files.tables.cell_flags import Marks, column_number
+from capmodel.files.tables.cell_flags import CellFlags, column_number
 from capmodel.files.tables.decoding import decode
 from capmodel.files.tables.delimited import SEPARATORS, Row, is_comment, split_rows
 from capmodel.files.tables.packing import Content
-from capmodel.files.tables.record import Reading
+from capmodel.files.tables.record import OpenRecord
 from capmodel.files.tables.table import cell_text
 from capmodel.files.tables.workbook import read_worksheet
 
@@ -25,9 +25,9 @@ class Grid:
     name: str
     top: list[Row]
     rest: Iterator[Row]
-    reading: Reading
+    reading: OpenRecord
     separator: str | None = None  # None for a worksheet
-    marks: Marks = field(default_factory=Marks)
+    marks: CellFlags = field(default_factory=CellFlags)
     left: int = 1  # the number, in the file, of the first column
 
     def rows_from(self, position: int) -> Iterator[Row]:
@@ -43,7 +43,7 @@ class Grid:
 
 def read_grid(content: Content, expected: Sequence[str] = ()) -> Grid:
     """The rows within the source's range. `expected` labels help to choose a sheet."""
-    source, separator, marks = content.source, None, Marks()
+    source, separator, marks = content.source, None, CellFlags()
     name = str(source.file)
     if content.kind == "XML":
         raise InputError(f"{name}: is XML or a web page, not a table. Save it as CSV or as an Excel workbook.")

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from capmodel.errors import InputError, some
 from capmodel.files.tables.decoding import read_bytes
-from capmodel.files.tables.record import Reading
+from capmodel.files.tables.record import OpenRecord
 from capmodel.files.tables.source import Source
 
 Kind = Literal["Parquet", "Feather", "workbook", "XML", "text"]
@@ -48,8 +48,8 @@ class Content:
     def read(self) -> bytes:
         return read_bytes(self.source.file) if self.unpacked is None else self.unpacked
 
-    def begin_reading(self, format: str) -> Reading:
-        reading = Reading.begin(self.source, f"{format}, in {self.packing}" if self.packing else format)
+    def begin_reading(self, format: str) -> OpenRecord:
+        reading = OpenRecord.begin(self.source, f"{format}, in {self.packing}" if self.packing else format)
         reading.sheet = self.member
         if self.kind != "XML" and not self.chosen:
             reading.warn_of_idle_keys("table")

@@ -43,7 +43,7 @@ class TableRecord:
 
 
 @dataclass(eq=False)
-class Reading:
+class OpenRecord:
     """The record of a table that is still being read: its columns are converted when they are asked for."""
 
     source: Source
@@ -63,7 +63,7 @@ class Reading:
     revised: bool = False  # whether release 1 may have taken other numbers from the same file
 
     @classmethod
-    def begin(cls, source: Source, format: str) -> "Reading":
+    def begin(cls, source: Source, format: str) -> "OpenRecord":
         reading = cls(source, format)
         for each in _RECORDINGS.get():
             each.readings.append(reading)
@@ -111,7 +111,7 @@ class Reading:
 class Recording:
     """Every table read within a `recording` block."""
 
-    readings: list[Reading] = field(default_factory=list)
+    readings: list[OpenRecord] = field(default_factory=list)
     said: set[str] = field(default_factory=set)
 
     @property
@@ -125,7 +125,7 @@ class Recording:
     def records(self, files: Iterable[object] | None = None) -> list[TableRecord]:
         """One for each table of these files, or of all. A table that was read twice has the columns used by either."""
         wanted = None if files is None else set(map(str, files))
-        tables: dict[tuple[object, ...], Reading] = {}
+        tables: dict[tuple[object, ...], OpenRecord] = {}
         for each in self.readings:
             if not each.rows or (wanted is not None and str(each.source.file) not in wanted):
                 continue

@@ -20,7 +20,7 @@ _TICKETS = 10**9
 
 
 @dataclass(frozen=True)
-class Layout:
+class ResultsLayout:
     """What a file of results holds."""
 
     total: str = "loss"  # or own_funds
@@ -29,23 +29,23 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Result:
+class ReturnedRow:
     values: tuple[float, ...]  # the total, then each component
     place: str
 
 
-class Results:
+class ReturnedResults:
     """Good rows by scenario id, gathered from any number of files, and what was wrong with the rest."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: ResultsLayout) -> None:
         self.layout = layout
-        self.good: dict[int, Result] = {}
+        self.good: dict[int, ReturnedRow] = {}
         self.faults: dict[int, str] = {}
         self.failed: set[int] = set()  # of the faults, those that say so, as #N/A does and a blank does not
         self.conflicts: dict[int, str] = {}
         self.strangers: dict[str, list[int | str]] = {}  # by file, the ids that were not asked for
         self.tables: list[tuple[Table, list[int | None]]] = []
-        self._by_product: dict[int, dict[str, Result]] = {}
+        self._by_product: dict[int, dict[str, ReturnedRow]] = {}
 
     def read(self, source: Source, asked: Collection[int]) -> None:
         total, components = self.layout.total, self.layout.components
@@ -74,9 +74,9 @@ class Results:
                 self.faults[scenario] = f"{place}: '{bad[0].label}' of scenario {scenario} is '{text}', not a number."
                 self.failed |= {scenario} if text else set()
             elif products:
-                self._add_product(scenario, products[position], Result(tuple(row), place))
+                self._add_product(scenario, products[position], ReturnedRow(tuple(row), place))
             else:
-                self._add(scenario, Result((sum(row), *row) if summed else tuple(row), place))
+                self._add(scenario, ReturnedRow((sum(row), *row) if summed else tuple(row), place))
 
     def _valid(self, value: float) -> bool:
         """The firm may lose without limit, but not gain."""
@@ -113,16 +113,16 @@ class Results:
             raise InputError(f"{table.name}: no column holds the `products`, {some(names.values())}. Add one.")
         return {}
 
-    def _add_product(self, scenario: int, product: str, result: Result) -> None:
+    def _add_product(self, scenario: int, product: str, result: ReturnedRow) -> None:
         parts = self._by_product.setdefault(scenario, {})
         self._compare(scenario, result, parts.setdefault(product, result))
         names = self.layout.components or self.layout.products
         if all(name in parts for name in names):
             values = [parts[name].values[0] for name in names]
             shown = values if self.layout.components else []
-            self._add(scenario, Result((sum(values), *shown), result.place))
+            self._add(scenario, ReturnedRow((sum(values), *shown), result.place))
 
-    def _add(self, scenario: int, result: Result) -> None:
+    def _add(self, scenario: int, result: ReturnedRow) -> None:
         total, *parts = result.values
         if parts and abs(sum(parts) - total) > 1e-3 * sum(map(abs, parts)) + 0.02:
             self.faults[scenario] = (
@@ -131,7 +131,7 @@ class Results:
         else:
             self._compare(scenario, result, self.good.setdefault(scenario, result))
 
-    def _compare(self, scenario: int, result: Result, earlier: Result) -> None:
+    def _compare(self, scenario: int, result: ReturnedRow, earlier: ReturnedRow) -> None:
         if earlier is not result and not agree(np.array(earlier.values), np.array(result.values)).all():
             self.conflicts[scenario] = (
                 f"{result.place}: scenario {scenario} has the {self.layout.total} {result.values[0]:.12g}, but "

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from capmodel.arrays import Array
 from capmodel.errors import InputError, some, suggest
 from capmodel.files.tables.cells import currencies, fold, readings
-from capmodel.files.tables.record import Reading
+from capmodel.files.tables.record import OpenRecord
 from capmodel.files.tables.source import Source
 
 _EVIDENCE_ROWS = 2_000
@@ -27,7 +27,7 @@ class Sheet:
     separator: str | None = None
     day_first: bool | None = None
     cells: Sequence[pa.Array] = ()
-    reading: Reading = field(default_factory=lambda: Reading(Source(Path())))
+    reading: OpenRecord = field(default_factory=lambda: OpenRecord(Source(Path())))
 
     @cached_property
     def decimal_marks(self) -> set[str]:
@@ -192,7 +192,7 @@ class Table:
         return [column.label for column in self.columns]
 
     @property
-    def reading(self) -> Reading:
+    def reading(self) -> OpenRecord:
         """The record of the first file."""
         return self.columns[0].sheet.reading
 

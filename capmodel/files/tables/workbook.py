@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from capmodel.errors import InputError, some, suggest
-from capmodel.files.tables.cell_flags import MAX_COLUMNS, MAX_ROWS, Marks
+from capmodel.files.tables.cell_flags import MAX_COLUMNS, MAX_ROWS, CellFlags
 from capmodel.files.tables.cells import fold, readings
 from capmodel.files.tables.packing import Content
-from capmodel.files.tables.record import Reading
+from capmodel.files.tables.record import OpenRecord
 from capmodel.files.tables.table import cell_text, match_labels
 
 Cells = list[list[Any]]
 
 
-def read_worksheet(content: Content, expected: Sequence[str], reading: Reading) -> tuple[Cells, Marks]:
+def read_worksheet(content: Content, expected: Sequence[str], reading: OpenRecord) -> tuple[Cells, CellFlags]:
     """The sheet that the source names, or else the visible one that holds the table. `reading` gets its name."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -59,7 +59,7 @@ def read_worksheet(content: Content, expected: Sequence[str], reading: Reading) 
     return rows, marks
 
 
-def _only_table(sheets: dict[str, Cells], expected: Sequence[str], reading: Reading) -> str:
+def _only_table(sheets: dict[str, Cells], expected: Sequence[str], reading: OpenRecord) -> str:
     """The one sheet that has the expected headers, or failing that the one that has numbers."""
     file = reading.source.file
     if not sheets:
@@ -78,7 +78,7 @@ def _only_table(sheets: dict[str, Cells], expected: Sequence[str], reading: Read
     return best[0]
 
 
-def read_marks(raw: bytes, sheet: str, path: Path) -> Marks:
+def read_marks(raw: bytes, sheet: str, path: Path) -> CellFlags:
     try:
         marks = _by_format(raw, sheet)
         if not all(1 <= row <= MAX_ROWS and 1 <= column <= MAX_COLUMNS for row, column, _ in marks.failed):
@@ -90,7 +90,7 @@ def read_marks(raw: bytes, sheet: str, path: Path) -> Marks:
     return marks
 
 
-def _by_format(raw: bytes, sheet: str) -> Marks:
+def _by_format(raw: bytes, sheet: str) -> CellFlags:
     from capmodel.files.tables.cell_flags import ods, xls, xlsb, xlsx
 
     if not raw.startswith(b"PK"):

@@ -11,7 +11,7 @@ from capmodel.errors import InputError, some
 from capmodel.files.tables.cells import fold
 from capmodel.files.tables.decoding import decode
 from capmodel.files.tables.packing import Content
-from capmodel.files.tables.record import Reading
+from capmodel.files.tables.record import OpenRecord
 
 # The codes of `ContentType` for deaths from all causes. Others are lapses, claims, improvement scales and the like.
 _MORTALITY = {"1", "2", "3", "4", "57", "78", "83", "84", "85"}
@@ -34,7 +34,7 @@ class _Entry:
         return f"{self.number} ({self.description[:120]})" if self.description else str(self.number)
 
 
-def read_xtbml(content: Content, sex: str) -> tuple[Array, Array, Reading]:
+def read_xtbml(content: Content, sex: str) -> tuple[Array, Array, OpenRecord]:
     """Ages and rates, from the table that the source chooses, or else from the only ultimate table."""
     from defusedxml import ElementTree
 
@@ -78,7 +78,7 @@ def _entry(number: int, table: Element) -> _Entry:
     return _Entry(number, " ".join((table.findtext(".//{*}TableDescription") or "").split()), table, axes, duration)
 
 
-def _chosen(entries: list[_Entry], reading: Reading, choice: str | None) -> _Entry:
+def _chosen(entries: list[_Entry], reading: OpenRecord, choice: str | None) -> _Entry:
     path, by_age = reading.source.file, [each for each in entries if each.by_age]
     if not by_age:
         raise InputError(f"{path}: is not an XTbML table by age alone. {_REMEDY}")
@@ -106,7 +106,7 @@ def _chosen(entries: list[_Entry], reading: Reading, choice: str | None) -> _Ent
     return found[0]
 
 
-def _values(entry: _Entry, reading: Reading) -> tuple[Array, Array]:
+def _values(entry: _Entry, reading: OpenRecord) -> tuple[Array, Array]:
     table = entry.element
     # The age is on the cell, or on the axis around it if the cell carries the one duration.
     nested = [axis for axis in table.findall("{*}Values/{*}Axis[@t]") if len(axis.findall(".//{*}Y")) == 1]

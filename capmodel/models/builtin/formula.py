@@ -11,7 +11,7 @@ from capmodel.arrays import Array, Columns
 from capmodel.errors import InputError, located
 from capmodel.files.config.values import Expression, option
 from capmodel.formula import Formula
-from capmodel.models.base import ModelSettings, Site
+from capmodel.models.base import BuildContext, ModelSettings
 from capmodel.models.protocols import (
     InProcess,
     Valuation,
@@ -47,18 +47,18 @@ class FormulaSettings(ModelSettings):
             raise ValueError("give either `loss` or `components`")
         return self
 
-    def build(self, site: Site) -> FormulaModel:
+    def build(self, context: BuildContext) -> FormulaModel:
         if total := stated_total(self.components):
             raise InputError(
-                f"{site.where('model', 'components', total)}: components are added up, so a total among them "
+                f"{context.where('model', 'components', total)}: components are added up, so a total among them "
                 "would count twice. Remove it, or rename it if it is a part."
             )
         parts = {name: Formula(text) for name, text in self.components.items()}
         whole = Formula(self.loss) if self.loss else None
         used: list[str] = []
         for name, formula in ({"": whole} if whole else parts).items():
-            with located(site.where("model", *(("components", name) if name else ("loss",)))):
-                used += formula.columns(site.base)
+            with located(context.where("model", *(("components", name) if name else ("loss",)))):
+                used += formula.columns(context.base)
         return FormulaModel(tuple(dict.fromkeys(used)), whole, parts)
 
     @classmethod

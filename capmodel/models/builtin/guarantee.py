@@ -8,7 +8,7 @@ from pydantic import Field
 
 from capmodel.arrays import Array, Columns, length
 from capmodel.files.config.values import NotNegative, Number, Positive, Share, option
-from capmodel.models.base import ModelSettings, Site, Traits
+from capmodel.models.base import BuildContext, ModelSettings, Traits
 from capmodel.models.builtin.black_scholes import put_payoffs, put_price
 from capmodel.models.protocols import NestedModel
 
@@ -80,5 +80,5 @@ class GuaranteeSettings(ModelSettings):
     def traits(self) -> Traits:
         return Traits(nested=True, quick_budget=10**8)
 
-    def build(self, site: Site) -> GuaranteeModel:
-        return GuaranteeModel(site.among(GuaranteeModel.FACTORS), site.base, **self.parameters_only())
+    def build(self, context: BuildContext) -> GuaranteeModel:
+        return GuaranteeModel(context.among(GuaranteeModel.FACTORS), context.base, **self.parameters_only())

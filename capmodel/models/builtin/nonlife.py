@@ -18,7 +18,7 @@ from capmodel.files.config.table_settings import read_matrix
 from capmodel.files.config.values import Matrix, Number, Tables, option, sources
 from capmodel.files.tables.reader import read_table
 from capmodel.files.tables.source import Source
-from capmodel.models.base import ModelSettings, Site, Traits
+from capmodel.models.base import BuildContext, ModelSettings, Traits
 from capmodel.models.protocols import (
     InProcess,
     ModelFigures,
@@ -106,9 +106,9 @@ class NonLifeSettings(ModelSettings):
     def traits(self) -> Traits:
         return Traits(own_base=1.0)
 
-    def build(self, site: Site) -> NonLifeModel:
-        model = self._read(site.where)
-        site.require(model.factors)
+    def build(self, context: BuildContext) -> NonLifeModel:
+        model = self._read(context.where)
+        context.require(model.factors)
         return model
 
     def own_risks(self, where: Where) -> Risks:

@@ -9,7 +9,7 @@ from pydantic import Field
 from capmodel.arrays import Array, Columns, length
 from capmodel.files.config.loading import Where
 from capmodel.files.config.values import Number, Positive, option
-from capmodel.models.base import ModelSettings, Site, Traits, standard_normals
+from capmodel.models.base import BuildContext, ModelSettings, Traits, standard_normals
 from capmodel.models.builtin.black_scholes import put_payoffs, put_price
 from capmodel.models.protocols import NestedModel
 from capmodel.risks.joint import Risks
@@ -70,8 +70,8 @@ class PutSettings(ModelSettings):
     def traits(self) -> Traits:
         return Traits(nested=True, own_base=0.0, quick_budget=10**8)
 
-    def build(self, site: Site) -> PutModel:
-        site.require(PutModel.factors)
+    def build(self, context: BuildContext) -> PutModel:
+        context.require(PutModel.factors)
         return PutModel(**self.parameters_only())
 
     def own_risks(self, where: Where) -> Risks:

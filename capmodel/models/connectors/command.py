@@ -18,14 +18,14 @@ from capmodel.files.config.values import Integer, Label, Positive, option
 from capmodel.files.store.files import csv_text
 from capmodel.files.store.folder import PRIVATE
 from capmodel.files.store.system import typed
-from capmodel.files.tables.results import Layout, Results
+from capmodel.files.tables.results import ResultsLayout, ReturnedResults
 from capmodel.files.tables.source import Source
-from capmodel.models.base import Site
+from capmodel.models.base import BuildContext
 from capmodel.models.connectors.processes import EXITED, Supervisor
 from capmodel.models.connectors.request_ids import tickets
 from capmodel.models.connectors.scripts import command_files, find_program, with_slashes
 from capmodel.models.connectors.settings import InConfigFolder, ReturnsFiles, parameter_text
-from capmodel.models.failures import Patience
+from capmodel.models.failures import FailureLimit
 from capmodel.models.protocols import (
     ExactModel,
     Request,
@@ -41,7 +41,7 @@ _NOT_IN_PARTS = "It then valued the batch in parts. Run again; if this recurs, s
 class _Trouble:
     """What the threads that run a request's batches share."""
 
-    patience: Patience
+    patience: FailureLimit
     failed: dict[int, str]  # by row of the request
     errors: list[str] = field(default_factory=list)
 
@@ -57,7 +57,7 @@ class CommandModel(ExactModel):
     folder: Path  # where it runs
     scratch: Path  # where its files go; those of a failed batch stay until the next run
     identity: str
-    layout: Layout = field(default_factory=Layout)
+    layout: ResultsLayout = field(default_factory=ResultsLayout)
     returns: str = "loss"
     batch: int = 1000
     timeout: float | None = None
@@ -72,7 +72,7 @@ class CommandModel(ExactModel):
         if len(np.unique(labels)) < len(labels):
             labels = np.arange(1, len(labels) + 1)
         batches = slices(len(labels), min(self.batch, -(-len(labels) // pool.jobs)))
-        trouble = _Trouble(Patience(request.tolerant), request.failed)
+        trouble = _Trouble(FailureLimit(request.tolerant), request.failed)
         shutil.rmtree(self.scratch, ignore_errors=True)
         self.scratch.mkdir(exist_ok=True)
         with Supervisor() as supervisor:
@@ -87,7 +87,7 @@ class CommandModel(ExactModel):
         self, supervisor: Supervisor, request: Request, labels: Array, rows: Array, trouble: _Trouble
     ) -> tuple[Array, Valuation]:
         """Whatever results there are for these rows. A crash is traced to its scenarios by halving."""
-        results, pending, patience, in_a_row = Results(self.layout), [rows], trouble.patience, 0
+        results, pending, patience, in_a_row = ReturnedResults(self.layout), [rows], trouble.patience, 0
         at_fault: dict[int, str] = {}
         crashes: list[str] = []
         while pending and not trouble.enough:
@@ -122,7 +122,13 @@ class CommandModel(ExactModel):
         return back, results.valuation(labels[back].tolist())
 
     def _with_retries(
-        self, supervisor: Supervisor, request: Request, labels: Array, rows: Array, results: Results, retries: int
+        self,
+        supervisor: Supervisor,
+        request: Request,
+        labels: Array,
+        rows: Array,
+        results: ReturnedResults,
+        retries: int,
     ) -> tuple[Array, str, str | None]:
         """The rows still missing, what went wrong if anything did, and how the program itself failed if it did.
 
@@ -154,7 +160,7 @@ class CommandModel(ExactModel):
         ]
         return supervisor.run(arguments, self.folder, work / "output.txt", self.timeout)
 
-    def _salvage(self, work: Path, request: Columns, results: Results) -> None:
+    def _salvage(self, work: Path, request: Columns, results: ReturnedResults) -> None:
         """Keep the rows that a command finished before it failed.
 
         A last line with no end may be cut off in mid-number. A file with a row for every scenario is not trusted,
@@ -165,11 +171,11 @@ class CommandModel(ExactModel):
             return
         lines, end, cut_off = answered.read_bytes().rpartition(b"\n")
         finished.write_bytes(lines + end)
-        trial = Results(self.layout)
+        trial = ReturnedResults(self.layout)
         if self._read(finished, request, trial) is None and len(trial.good) + bool(cut_off) < len(request["scenario"]):
             self._read(finished, request, results)
 
-    def _read(self, answered: Path, request: Columns, results: Results) -> str | None:
+    def _read(self, answered: Path, request: Columns, results: ReturnedResults) -> str | None:
         if not answered.is_file():
             return f"wrote no results. It must write scenario and {self.returns} to the file given as {{results}}"
         results.conflicts.clear()
@@ -212,20 +218,22 @@ class CommandSettings(ReturnsFiles, InConfigFolder):
         filled = (re.sub(r"\{[^{}]*\}", lambda slot: texts.get(slot[0], slot[0]), each) for each in self.command)
         return [with_slashes(each, self.folder) for each in filled]
 
-    def build(self, site: Site) -> CommandModel:
-        place = site.where("model", "command")
+    def build(self, context: BuildContext) -> CommandModel:
+        place = context.where("model", "command")
         if not all(any(slot in each for each in self.command) for slot in ("{scenarios}", "{results}")):
             raise InputError(f'{place}: needs "{{scenarios}}" and "{{results}}" among its arguments, in quotes.')
         for name in self.parameters:
             if name in ("scenarios", "results", "python"):
-                raise InputError(f"{site.where('model', 'parameters', name)}: this name is taken. Choose another.")
+                raise InputError(f"{context.where('model', 'parameters', name)}: this name is taken. Choose another.")
             if not any(f"{{{name}}}" in each for each in self.command):
                 raise InputError(
-                    f'{site.where("model", "parameters", name)}: has no effect. Put "{{{name}}}" in `command`.'
+                    f'{context.where("model", "parameters", name)}: has no effect. Put "{{{name}}}" in `command`.'
                 )
         program, *arguments = self._words()
         with located(place):
             command = (find_program(program, self.folder), *arguments)
         options = self.model_dump(include={"returns", "batch", "timeout", "retries", "decimal"}, exclude_none=True)
-        scratch = site.folder / PRIVATE / "command"
-        return CommandModel(tuple(site.base), command, self.folder, scratch, site.identity, self.layout, **options)
+        scratch = context.folder / PRIVATE / "command"
+        return CommandModel(
+            tuple(context.base), command, self.folder, scratch, context.identity, self.layout, **options
+        )

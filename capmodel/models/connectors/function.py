@@ -14,7 +14,7 @@ from capmodel.errors import CapmodelError, RunError
 from capmodel.files.store.ledger import Ledger
 from capmodel.models.connectors.returned import valuation_of
 from capmodel.models.connectors.user_code import FunctionFailed, UserFunction, own_copy
-from capmodel.models.failures import Patience
+from capmodel.models.failures import FailureLimit
 from capmodel.models.protocols import OWN_FUNDS, InProcess, Request, Valuation
 from capmodel.models.seam import as_losses
 from capmodel.parallel import Pool
@@ -80,7 +80,7 @@ class PythonModel(InProcess):
 
     def run(self, request: Request, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
         """After an error no new task starts, but those under way finish and are saved."""
-        count, patience = len(request.keys), Patience(request.tolerant)
+        count, patience = len(request.keys), FailureLimit(request.tolerant)
         largest = min(self.batch(request.asked, pool.workers), _share(count, pool.workers))
         errors: list[CapmodelError] = []
         size = largest if self.vectorised else 1
@@ -121,7 +121,7 @@ class _Outcome:
     parts: list[Valuation] = field(default_factory=list)
     failed: dict[int, str] = field(default_factory=dict)
     error: CapmodelError | None = None  # one that is no scenario's fault
-    gave_up: Patience | None = None
+    gave_up: FailureLimit | None = None
     seconds: float = 0.0
 
     def tried(self) -> int:
@@ -130,7 +130,7 @@ class _Outcome:
 
 def _attempt(model: PythonModel, start: int, factors: Columns, tolerant: bool) -> _Outcome:
     """A call that raises is halved until the scenarios at fault stand alone."""
-    outcome, patience, began = _Outcome(), Patience(tolerant), time.monotonic()
+    outcome, patience, began = _Outcome(), FailureLimit(tolerant), time.monotonic()
     count = length(factors)
     pending = slices(count, count if model.vectorised else 1)[::-1]
     while pending and not patience.spent and not outcome.error:

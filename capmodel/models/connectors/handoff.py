@@ -16,9 +16,9 @@ from capmodel.files.store.files import csv_text, data_hash, write_atomically
 from capmodel.files.store.ledger import Ledger, scenario_keys
 from capmodel.files.store.points import KnownPoints
 from capmodel.files.tables.reader import read_table
-from capmodel.files.tables.results import Layout, Results, agree
+from capmodel.files.tables.results import ResultsLayout, ReturnedResults, agree
 from capmodel.files.tables.source import Source
-from capmodel.models.base import Site, Traits
+from capmodel.models.base import BuildContext, Traits
 from capmodel.models.connectors.request_ids import next_ticket, tickets
 from capmodel.models.connectors.settings import ReturnsFiles
 from capmodel.models.failures import FITTING_REMEDY, WORST_REMEDY
@@ -40,7 +40,7 @@ class HandoffModel(ExactModel):
     results: Path
     identity: str
     issued: Ledger  # the id given to each scenario that was ever requested
-    layout: Layout = field(default_factory=Layout)
+    layout: ResultsLayout = field(default_factory=ResultsLayout)
     parameters: dict[str, object] = field(default_factory=dict)
     returns: str = "loss"
     batch: int | None = None
@@ -171,8 +171,8 @@ class HandoffModel(ExactModel):
         paths = sorted(self.requests.glob(f"{prefix or self._prefix}*.csv"))
         return {path: set(read_table(Source(path)).columns[0].ids().tolist()) for path in paths}
 
-    def _returned(self, asked: set[int]) -> tuple[Results, list[str]]:
-        returned, unreadable = Results(self.layout), Problems()
+    def _returned(self, asked: set[int]) -> tuple[ReturnedResults, list[str]]:
+        returned, unreadable = ReturnedResults(self.layout), Problems()
         for path in sorted(self.results.rglob("*")):
             hidden = any(part.startswith((".", "~$")) for part in path.relative_to(self.results).parts)
             request = path.parent == self.requests and path.name.startswith("request-")
@@ -202,14 +202,16 @@ class HandoffSettings(ReturnsFiles):
     def traits(self) -> Traits:
         return replace(super().traits, handed_off=True)
 
-    def build(self, site: Site) -> HandoffModel:
-        if clashes := [name for name in self.parameters if name in ("scenario", *site.base)]:
-            place = site.where("model", "parameters", clashes[0])
+    def build(self, context: BuildContext) -> HandoffModel:
+        if clashes := [name for name in self.parameters if name in ("scenario", *context.base)]:
+            place = context.where("model", "parameters", clashes[0])
             raise InputError(f"{place}: a request already has a column of this name. Rename the parameter.")
-        if self.label and "step" in (*site.base, *self.parameters):
+        if self.label and "step" in (*context.base, *self.parameters):
             raise InputError(
-                f"{site.where('model', 'label')}: needs the column `step`. Rename that factor or parameter."
+                f"{context.where('model', 'label')}: needs the column `step`. Rename that factor or parameter."
             )
-        issued = Ledger(site.ledger / "requested", {"holds": "the ids of requested scenarios"})
+        issued = Ledger(context.ledger / "requested", {"holds": "the ids of requested scenarios"})
         options = self.model_dump(include={"requests", "results", "parameters", "returns", "batch", "decimal", "label"})
-        return HandoffModel(tuple(site.base), identity=site.identity, issued=issued, layout=self.layout, **options)
+        return HandoffModel(
+            tuple(context.base), identity=context.identity, issued=issued, layout=self.layout, **options
+        )

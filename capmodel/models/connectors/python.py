@@ -13,7 +13,7 @@ from capmodel.arrays import Array, Columns, length, repeat, slices, take
 from capmodel.errors import RunError, located, suggest
 from capmodel.files.config.values import Names, option
 from capmodel.files.store.files import files_in
-from capmodel.models.base import Site, Traits
+from capmodel.models.base import BuildContext, Traits
 from capmodel.models.connectors.function import PythonModel
 from capmodel.models.connectors.returned import by_scenario, shaped
 from capmodel.models.connectors.settings import InConfigFolder
@@ -129,17 +129,17 @@ class PythonSettings(InConfigFolder):
     def code_files(self) -> list[Path]:
         return source_files(self.function.rpartition(":")[0], self.folder)
 
-    def build(self, site: Site) -> Model:
-        with located(site.where("model", "function")):
+    def build(self, context: BuildContext) -> Model:
+        with located(context.where("model", "function")):
             files = [*self.code_files(), *(file for each in self.inputs for file in files_in(each))]
-            function = UserFunction.find(self.function, self.folder, files, portable=site.portable)
+            function = UserFunction.find(self.function, self.folder, files, portable=context.portable)
             function = replace(function, keywords=self.parameters)
             function.check_takes(3 if self.nested else 1)
-        factors = tuple(site.base)
+        factors = tuple(context.base)
         if self.matching:
-            return MatchingModel.solved(factors, PythonProgramme.probe(function, site.base), site)
+            return MatchingModel.solved(factors, PythonProgramme.probe(function, context.base), context)
         if self.nested:
             return PythonNested(factors, function)
         return PythonModel(
-            factors, function, self.details, self.batch, self.returns, self.vectorised, site.base, site.ledger
+            factors, function, self.details, self.batch, self.returns, self.vectorised, context.base, context.ledger
         )

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, model_validator
 
 from capmodel.files.config.document import Text
 from capmodel.files.config.values import Count, File, Files, Names, option, to_decimal
-from capmodel.files.tables.results import Layout
+from capmodel.files.tables.results import ResultsLayout
 from capmodel.models.base import ModelSettings, Traits
 from capmodel.models.protocols import OWN_FUNDS
 
@@ -87,8 +87,8 @@ class ReturnsFiles(OwnModel):
         return self
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.returns, self.components, self.products)
+    def layout(self) -> ResultsLayout:
+        return ResultsLayout(self.returns, self.components, self.products)
 
 
 class InConfigFolder(OwnModel):

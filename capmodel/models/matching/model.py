@@ -14,7 +14,7 @@ from capmodel.models.matching.book import Book
 from capmodel.models.matching.programme_model import MatchingModel
 from capmodel.models.matching.sensitivities import own_funds_sensitivities
 from capmodel.models.matching.supervisor import discounted_surplus, matching_tests
-from capmodel.models.matching.valuation import Position, ValuedBook
+from capmodel.models.matching.valuation import BookPosition, ValuedBook
 from capmodel.models.protocols import ModelFigures, Valuation
 
 
@@ -100,12 +100,12 @@ def write_base_portfolio(out: Path, valued: ValuedBook) -> None:
     )
 
 
-def write_adjustments(out: Path, positions: Mapping[str, Position]) -> None:
+def write_adjustments(out: Path, positions: Mapping[str, BookPosition]) -> None:
     rows = [{"scenario": name} | _adjustment_row(position) for name, position in positions.items()]
     write_table(out / "matching_adjustment.parquet", from_rows(rows))
 
 
-def _adjustment_row(position: Position) -> dict[str, Any]:
+def _adjustment_row(position: BookPosition) -> dict[str, Any]:
     adjustment = position.adjustment
     rate, risk_free = float(adjustment.rate[0]), float(adjustment.risk_free[0])
     risk_free_rate, residual = float(adjustment.risk_free_rate[0]), float(adjustment.residual_spread[0])

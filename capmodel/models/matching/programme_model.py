@@ -11,7 +11,7 @@ from capmodel.arrays import COMPONENT, Array, Columns, repeat, take
 from capmodel.capital.allocation import Window
 from capmodel.errors import located
 from capmodel.files.store.parquet import write_table
-from capmodel.models.base import Site
+from capmodel.models.base import BuildContext
 from capmodel.models.matching.programme import Programme
 from capmodel.models.matching.solver import Solver
 from capmodel.models.protocols import (
@@ -28,9 +28,9 @@ class MatchingModel(InProcess):
     solver: Solver
 
     @classmethod
-    def solved(cls, factors: tuple[str, ...], programme: Programme, site: Site) -> Self:
-        with located(site.where("model")):
-            return cls(factors, programme, Solver.at_base(programme.layout, programme.data(repeat(site.base))[0]))
+    def solved(cls, factors: tuple[str, ...], programme: Programme, context: BuildContext) -> Self:
+        with located(context.where("model")):
+            return cls(factors, programme, Solver.at_base(programme.layout, programme.data(repeat(context.base))[0]))
 
     def batch(self, scenarios: int) -> int:
         """About a fifth of a second's work."""

@@ -9,7 +9,7 @@ from capmodel.errors import located
 from capmodel.files.config.loading import Where
 from capmodel.files.config.table_settings import Curves
 from capmodel.files.config.values import NotNegative, NumberOrColumn, Share, Tables, one_or_by_name, option
-from capmodel.models.base import ModelSettings, Site, Traits
+from capmodel.models.base import BuildContext, ModelSettings, Traits
 from capmodel.models.matching.build import build_book
 from capmodel.models.matching.credit_settings import FundamentalSpread, MigrationSettings
 from capmodel.models.matching.factors import warn_unless_standard_normal
@@ -67,10 +67,10 @@ class MatchingSettings(ModelSettings):
     def traits(self) -> Traits:
         return Traits(programme=True, book=True, from_base=True)
 
-    def build(self, site: Site) -> BookModel:
-        book = build_book(self, site.where, site.valuation_date, list(site.base))
-        with located(site.where("model")):
-            return BookModel.of(book, site.base)
+    def build(self, context: BuildContext) -> BookModel:
+        book = build_book(self, context.where, context.valuation_date, list(context.base))
+        with located(context.where("model")):
+            return BookModel.of(book, context.base)
 
     def check_risks(self, risks: Scenarios, where: Where) -> None:
         if self.migration is not None and self.migration.factor in risks.base:

@@ -23,7 +23,7 @@ class BookLosses:
 
 
 @dataclass(frozen=True)
-class Position:
+class BookPosition:
     """The book in one scenario."""
 
     market: Market
@@ -39,7 +39,7 @@ class ValuedBook:
 
     book: Book
     solver: Solver
-    today: Position
+    today: BookPosition
 
     @classmethod
     def at_base(cls, book: Book, base: Mapping[str, float]) -> "ValuedBook":
@@ -56,7 +56,7 @@ class ValuedBook:
         parts = own_funds_parts(self.book, self.today.market, self.today.adjustment)
         return {name: float(values[0]) for name, values in parts.items()}
 
-    def position(self, scenario: Columns) -> Position:
+    def position(self, scenario: Columns) -> BookPosition:
         """In one scenario, after rebalancing."""
         market = self.book.market(scenario)
         solved = match(self.book, self.solver, market)
@@ -83,10 +83,10 @@ class ValuedBook:
         return own_funds_parts(self.book, market, adjustment) | {"degenerate": solved.degenerate}
 
 
-def _position(book: Book, market: Market, portfolio: Array, *, feasible: bool) -> Position:
+def _position(book: Book, market: Market, portfolio: Array, *, feasible: bool) -> BookPosition:
     adjustment = adjustment_of(market, market.tiles.place(portfolio[None]), np.array([feasible]))
     if market.credit is None:
         assets, liabilities = market.costs[0] @ book.layout.owned, adjustment.assigned[0]
     else:
         assets, liabilities = market.credit.after_default[0], adjustment.liabilities[0]
-    return Position(market, portfolio, adjustment, float(assets), float(liabilities))
+    return BookPosition(market, portfolio, adjustment, float(assets), float(liabilities))

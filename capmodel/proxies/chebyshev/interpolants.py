@@ -23,7 +23,7 @@ _ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
-class Group:
+class EntryGroup:
     """The entries that share their factors and their number of points."""
 
     factors: tuple[str, ...]
@@ -46,7 +46,7 @@ class DataProxy:
     """Every entry's polynomial, and the largest error measured for it anywhere in the domain."""
 
     domain: Domain
-    groups: tuple[Group, ...]
+    groups: tuple[EntryGroup, ...]
     errors: Array  # (entries,)
 
     @property
@@ -84,7 +84,7 @@ def fit_data_proxy(
         errors[same] = earlier.errors[same]
         for group in earlier.groups:
             if (kept := same[group.entries]).any():
-                groups.append(Group(group.factors, group.points, group.entries[kept], group.coefficients[:, kept]))
+                groups.append(EntryGroup(group.factors, group.points, group.entries[kept], group.coefficients[:, kept]))
     for factors, members in programme.dependence().items():
         for count in np.unique(points[members[~same[members]]]).tolist():
             entries = members[(points[members] == count) & ~same[members]]
@@ -101,7 +101,7 @@ def fit_data_proxy(
 
 def _fit_group(
     exact: Callable[[Columns, int], Iterator[Array]], factors: tuple[str, ...], points: int, entries: Array
-) -> tuple[Group, Array, int]:
+) -> tuple[EntryGroup, Array, int]:
     nodes = points ** len(factors)
     if nodes > MAX_NODES:
         raise InputError(
@@ -113,7 +113,7 @@ def _fit_group(
     to_series = np.linalg.inv(chebvander(chebpts1(points), points - 1))
     for axis in range(len(factors)):
         coefficients = np.moveaxis(np.tensordot(to_series, coefficients, (1, axis)), 0, axis)
-    group = Group(factors, points, entries, np.ascontiguousarray(coefficients.reshape(nodes, -1)))
+    group = EntryGroup(factors, points, entries, np.ascontiguousarray(coefficients.reshape(nodes, -1)))
 
     axis_points = chebpts2(_TEST_DENSITY.get(len(factors), 2) * points + 1)
     tests, size = _grid(factors, axis_points), len(axis_points) ** len(factors)

@@ -21,8 +21,8 @@ from capmodel.models.matching.programme import Layout
 from capmodel.models.matching.programme_model import MatchingModel
 from capmodel.models.matching.restatement import Restatement, require_flat_spread
 from capmodel.models.matching.solver import Solver
-from capmodel.proxies.base import DOMAIN_HELP, Bench, ErrorParts, ProxyMethod, ProxyTraits, Ranges
-from capmodel.proxies.chebyshev.interpolants import DataProxy, Group, fit_data_proxy, worst_overshoot
+from capmodel.proxies.base import DOMAIN_HELP, ErrorParts, FitContext, ProxyMethod, ProxyTraits, Ranges
+from capmodel.proxies.chebyshev.interpolants import DataProxy, EntryGroup, fit_data_proxy, worst_overshoot
 from capmodel.proxies.chebyshev.proxy import MatchingProxy, shares_near_scr, worth_refining
 from capmodel.report.results.proxy import ProxyResult
 from capmodel.risks.design import space_filling
@@ -70,7 +70,7 @@ class ChebyshevSettings(ProxyMethod):
     SAVED: ClassVar = {
         "matching": MatchingProxy,
         "data": DataProxy,
-        "group": Group,
+        "group": EntryGroup,
         "domain": Domain,
         "solver": Solver,
         "layout": Layout,
@@ -86,9 +86,9 @@ class ChebyshevSettings(ProxyMethod):
             return "a matching model"
         return "`risks` for the pilot of `refine`" if self.refine and not has_risks else None
 
-    def check(self, bench: Bench) -> None:
-        bench.factors.domain(bench.model.factors, 0.01)
-        _restatement(bench)
+    def check(self, context: FitContext) -> None:
+        context.factors.domain(context.model.factors, 0.01)
+        _restatement(context)
 
     def microseconds(self, proxy: Proxy) -> float:
         return 2 + cast(MatchingProxy, proxy).solver.layout.entries / 60
@@ -98,17 +98,17 @@ class ChebyshevSettings(ProxyMethod):
         names, years, assets = own.solver.layout.labels()
         return ErrorParts(names, own.error_terms(scenarios), {"year": years, "asset": assets})
 
-    def fit(self, bench: Bench, out: Path) -> tuple[Proxy, ProxyResult]:
-        model = cast(MatchingModel, bench.model)
-        restatement = _restatement(bench)
-        base, level = bench.factors.base, bench.level
-        domain = bench.factors.domain(model.factors, _DOMAIN_TAIL)
+    def fit(self, context: FitContext, out: Path) -> tuple[Proxy, ProxyResult]:
+        model = cast(MatchingModel, context.model)
+        restatement = _restatement(context)
+        base, level = context.factors.base, context.level
+        domain = context.factors.domain(model.factors, _DOMAIN_TAIL)
         points = np.full(model.programme.layout.entries, self.points)
         rounds: list[dict[str, float]] = []
         refine = self.refine
-        with located(bench.where("proxy")):
+        with located(context.where("proxy")):
             data, runs = fit_data_proxy(model.programme, domain, base, points)
-            pilot = bench.factors.scenarios.sample(refine.pilot, "pilot", repeats=True) if refine else {}
+            pilot = context.factors.scenarios.sample(refine.pilot, "pilot", repeats=True) if refine else {}
             while refine and len(rounds) < _MOST_ROUNDS:
                 shares, width = shares_near_scr(MatchingProxy(data, model.solver), pilot, level, DATA_PRUDENCE)
                 chosen = worth_refining(shares, points < refine.points, refine.share)
@@ -119,12 +119,12 @@ class ChebyshevSettings(ProxyMethod):
                 data, more = fit_data_proxy(model.programme, domain, base, points, data)
                 runs += more
 
-        probes = repeat(base, 64) | space_filling(domain, 64, stream(bench.seed, "probe"))
+        probes = repeat(base, 64) | space_filling(domain, 64, stream(context.seed, "probe"))
         entry, overshoot = worst_overshoot(data, model.programme, probes)
         names = model.programme.layout.labels()[0]
         if overshoot > 1.5:
             raise InputError(
-                f"{bench.where('proxy')}: with all factors moving, the error in {names[entry]} is {overshoot:.3g} "
+                f"{context.where('proxy')}: with all factors moving, the error in {names[entry]} is {overshoot:.3g} "
                 "times its measured bound. It depends on a factor that `depends` leaves out, or is not smooth."
             )
         data = DataProxy(domain, data.groups, data.errors * max(1.0, overshoot))
@@ -143,11 +143,11 @@ class ChebyshevSettings(ProxyMethod):
         )
 
 
-def _restatement(bench: Bench) -> Restatement | None:
-    model = bench.model
+def _restatement(context: FitContext) -> Restatement | None:
+    model = context.model
     if not isinstance(model, BookModel):
         return None
-    with located(bench.where("proxy")):
+    with located(context.where("proxy")):
         require_flat_spread(model.programme, "chebyshev")
     return Restatement.of(model.valued)
 

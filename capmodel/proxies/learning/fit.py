@@ -11,7 +11,7 @@ from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.bounds import Proxy
 from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.models.protocols import Valuation
-from capmodel.proxies.base import Bench
+from capmodel.proxies.base import FitContext
 from capmodel.proxies.learning import Learned, Options, Request, Round, learn
 from capmodel.proxies.learning.group import target_intervals
 from capmodel.proxies.learning.result import LearningResult
@@ -28,20 +28,20 @@ _NOISY_BASE = (
 )
 
 
-def fit_learning(bench: Bench, options: Options, out: Path) -> tuple[Proxy, LearningResult]:
-    stored, heavy = bench.stored(), bench.heavy
+def fit_learning(context: FitContext, options: Options, out: Path) -> tuple[Proxy, LearningResult]:
+    stored, heavy = context.stored(), context.heavy
     ids = stored.column("scenario")
-    figure = _figure(bench.balance)
+    figure = _figure(context.balance)
 
     def value(request: Request) -> Valuation:
-        return bench.observer.vetting.value(heavy, request.columns, _labels(ids, request.rows))
+        return context.observer.component_check.value(heavy, request.columns, _labels(ids, request.rows))
 
     def show(done: Round) -> None:
         interval = between(done.lower, done.upper)
         log.info(f"  round {done.number}: {done.runs:,} heavy runs; {figure} {number(done.scr)} ({interval})")
 
-    learned = learn(stored, value, bench.measure(), options, progress=show)
-    _write_tables(out, learned, ids, grouped=bool(bench.balance.entities))
+    learned = learn(stored, value, context.measure(), options, progress=show)
+    _write_tables(out, learned, ids, grouped=bool(context.balance.entities))
     return learned.proxy, _result(learned, figure, [_NOISY_BASE] if learned.noise and heavy.extras else [])
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from capmodel.arrays import Columns, length, take
 from capmodel.report import charts
 from capmodel.report.charts import Chart
-from capmodel.report.page import Section, Table
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection, ReportTable
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.proxy import ProxyResult
 from capmodel.report.wording import Line, between
 
@@ -39,7 +39,7 @@ class LearningResult(ProxyResult):
     def captions(self) -> dict[str, str]:
         return {"rounds": "Each round, and how well its results had been predicted"}
 
-    def section(self, reader: Reader, stage: str) -> Section:
+    def section(self, reader: ReportReader, stage: str) -> ReportSection:
         record = reader.read(stage, "valued")
         record = take(record, np.isfinite(record["proxy"]) & np.isfinite(record["loss"]) & (record["sd"] > 0))
         drawn = (
@@ -51,8 +51,8 @@ class LearningResult(ProxyResult):
         reasons, runs = np.unique(reader.read(stage, "valued", ["reason"])["reason"], return_counts=True)
         missed = {"where": list(self.regions_missed), "probability": list(self.regions_missed.values())}
         tables = [
-            Table.of("Why each heavy run was made", {"reason": reasons, "heavy_runs": runs}),
-            Table.of("The largest region that could have been missed, by where it lies", missed),
+            ReportTable.of("Why each heavy run was made", {"reason": reasons, "heavy_runs": runs}),
+            ReportTable.of("The largest region that could have been missed, by where it lies", missed),
         ]
         return replace(section, charts=drawn, tables=[*section.tables, *tables])
 

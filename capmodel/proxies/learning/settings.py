@@ -13,8 +13,8 @@ from capmodel.files.config.values import Expression, File, Number, Section, opti
 from capmodel.files.store.folder import RunFolder
 from capmodel.formula import Formula
 from capmodel.models.base import Traits
-from capmodel.models.spending import Bill
-from capmodel.proxies.base import Bench, ProxyMethod, ProxyTraits
+from capmodel.models.spending import CostEstimate
+from capmodel.proxies.base import FitContext, ProxyMethod, ProxyTraits
 from capmodel.proxies.learning import SAVED_KINDS, LearnedProxy, Options, estimate_bill
 from capmodel.proxies.learning.fit import fit_learning
 from capmodel.proxies.learning.group import aimed_at
@@ -62,33 +62,37 @@ class LearningSettings(ProxyMethod):
             return "a `model` that is not nested, to learn from; a nested one takes a regression, or `mlmc`"
         return None if has_risks else "`risks`, whose scenarios it learns on"
 
-    def bill(self, bench: Bench) -> Bill:
-        options = aimed_at(Options(tolerance=self.tolerance), bench.balance, bench.measure(), bench.balance.entities)
-        found = estimate_bill(bench.factors.scenarios.count, len(bench.factors.base), bench.measure(), options)
-        return Bill(runs=found.least, adaptive=True, likely=found.likely, most=found.most, remedy="use fewer factors")
+    def cost(self, context: FitContext) -> CostEstimate:
+        options = aimed_at(
+            Options(tolerance=self.tolerance), context.balance, context.measure(), context.balance.entities
+        )
+        found = estimate_bill(context.factors.scenarios.count, len(context.factors.base), context.measure(), options)
+        return CostEstimate(
+            runs=found.least, adaptive=True, likely=found.likely, most=found.most, remedy="use fewer factors"
+        )
 
-    def check(self, bench: Bench) -> None:
-        self._options(bench)
+    def check(self, context: FitContext) -> None:
+        self._options(context)
 
-    def fit(self, bench: Bench, out: Path) -> tuple[Proxy, ProxyResult]:
-        return fit_learning(bench, self._options(bench), out)
+    def fit(self, context: FitContext, out: Path) -> tuple[Proxy, ProxyResult]:
+        return fit_learning(context, self._options(context), out)
 
-    def _options(self, bench: Bench) -> Options:
-        factors = bench.model.factors or tuple(bench.factors.base)
-        watch = watched(self.watch, factors, partial(bench.where, "proxy", "watch"))
+    def _options(self, context: FitContext) -> Options:
+        factors = context.model.factors or tuple(context.factors.base)
+        watch = watched(self.watch, factors, partial(context.where, "proxy", "watch"))
         options = Options(
             factors=factors,
-            runs=bench.allowance.runs,
-            trips=bench.allowance.trips,
+            runs=context.budget.runs,
+            trips=context.budget.trips,
             tolerance=self.tolerance,
             watch=watch,
-            prior=self._prior(bench, factors),
-            seed=bench.seed,
+            prior=self._prior(context, factors),
+            seed=context.seed,
         )
-        return aimed_at(options, bench.balance, bench.measure(), bench.balance.entities)
+        return aimed_at(options, context.balance, context.measure(), context.balance.entities)
 
-    def _prior(self, bench: Bench, factors: Sequence[str]) -> Proxy | Formula | None:
-        with located(bench.where("proxy", "prior")):
+    def _prior(self, context: FitContext, factors: Sequence[str]) -> Proxy | Formula | None:
+        with located(context.where("proxy", "prior")):
             if isinstance(self.prior, PriorFormula):
                 formula = Formula(self.prior.loss)
                 formula.columns(factors)

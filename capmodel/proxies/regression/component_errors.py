@@ -12,7 +12,7 @@ from capmodel.capital.balance.position import GroupLosses
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.figures import Bounded
 from capmodel.files.store.parquet import StoredTable, write_table
-from capmodel.proxies.base import Bench
+from capmodel.proxies.base import FitContext
 from capmodel.proxies.observations import Observations
 from capmodel.proxies.regression.envelope import Envelope, measure_envelope
 from capmodel.proxies.regression.proxy import RegressionProxy
@@ -21,9 +21,9 @@ COMPONENT_ERRORS = "component_errors"
 Tested = tuple[Observations, RegressionProxy]
 
 
-def write_component_errors(out: Path, bench: Bench, held_out: Tested, fitted_on: Tested | None) -> None:
+def write_component_errors(out: Path, context: FitContext, held_out: Tested, fitted_on: Tested | None) -> None:
     """Heavy results beside those of a proxy that has not seen them, and of one that has. Only entities need it."""
-    if not bench.balance.by_components or held_out[0].results.keys() != held_out[1].parts.keys():
+    if not context.balance.by_components or held_out[0].results.keys() != held_out[1].parts.keys():
         return
     parts = [_rows(*held_out, held_out=True)]
     if fitted_on:

@@ -9,7 +9,7 @@ from capmodel.arrays import COMPONENT, Array
 from capmodel.errors import InputError
 from capmodel.files.store.files import csv_text
 from capmodel.files.store.parquet import from_rows, write_table
-from capmodel.proxies.base import Bench
+from capmodel.proxies.base import FitContext
 from capmodel.proxies.observations import Observations
 from capmodel.proxies.regression.component_errors import write_component_errors
 from capmodel.proxies.regression.envelope import Envelope, measure_envelope
@@ -24,10 +24,12 @@ FEWEST_HELD_OUT = 6
 _FEW_HELD_OUT = 60
 
 
-def fit_regression(bench: Bench, settings: RegressionSettings, out: Path) -> tuple[RegressionProxy, RegressionResult]:
-    points = (from_table if settings.data else from_model)(bench, settings)
+def fit_regression(
+    context: FitContext, settings: RegressionSettings, out: Path
+) -> tuple[RegressionProxy, RegressionResult]:
+    points = (from_table if settings.data else from_model)(context, settings)
     fitted_on, held = points.everything or points.training, points.held_out
-    nested = not settings.data and bench.observer.nested is not None
+    nested = not settings.data and context.observer.nested is not None
     proxy, weighted = points.fitter.fit(fitted_on)
     in_sample = fitted_on.total - proxy.loss(fitted_on.factors)
     warnings: list[str] = []
@@ -44,28 +46,32 @@ def fit_regression(bench: Bench, settings: RegressionSettings, out: Path) -> tup
         bounds="none",
         inner_samples=len(fitted_on) * settings.inner + len(held) * settings.check_inner if nested else None,
     )
-    if settings.data and bench.factors.risks and (unused := [n for n in bench.factors.base if n not in proxy.factors]):
+    if (
+        settings.data
+        and context.factors.risks
+        and (unused := [n for n in context.factors.base if n not in proxy.factors])
+    ):
         warnings.append(f"the proxy takes no account of {', '.join(unused)}, and neither do its bounds.")
 
     # A table's final fit has seen the held-out points, so a twin that has not stands in for it.
-    twin = _twin(points) if points.everything else proxy
-    if twin is None:
+    holdout_fit = _holdout_fit(points) if points.everything else proxy
+    if holdout_fit is None:
         warnings.append("there are too few points to hold any out, so the bounds are infinite. Add points.")
     else:
-        residuals = held.total - twin.loss(held.factors)
+        residuals = held.total - holdout_fit.loss(held.factors)
         envelope = bound_residuals(out, proxy.domain, held, residuals, settings.bounds.type)
         if not nested:  # the fitting points are exact results too, and no bound may exclude one
             usage = envelope.usage(proxy.domain.unit_rows(fitted_on.factors), in_sample)
             envelope = envelope.scaled(float(usage.max(initial=1.0)))
         proxy = replace(proxy, envelope=envelope)
-        write_component_errors(out, bench, (held, twin), None if nested else (fitted_on, proxy))
+        write_component_errors(out, context, (held, holdout_fit), None if nested else (fitted_on, proxy))
         result = replace(
             result, bounds="empirical", held_out_rmse=_rms(residuals), held_out_mae=float(np.abs(residuals).mean())
         )
         if len(held) < _FEW_HELD_OUT:
             warnings.append(f"the bounds rest on only {len(held)} held-out points. Add points.")
         if settings.compare:
-            rows = [_compared(settings, twin, held, main=True)]
+            rows = [_compared(settings, holdout_fit, held, main=True)]
             rows += [
                 _compared(each, points.fitter.like(each).fit(points.training)[0], held) for each in settings.compare
             ]
@@ -90,7 +96,7 @@ def bound_residuals(out: Path, domain: Domain, seen: Observations, residuals: Ar
     return envelope
 
 
-def _twin(points: FittingPoints) -> RegressionProxy | None:
+def _holdout_fit(points: FittingPoints) -> RegressionProxy | None:
     try:
         return points.fitter.fit(points.training)[0] if len(points.held_out) >= FEWEST_HELD_OUT else None
     except InputError:  # the terms need every point

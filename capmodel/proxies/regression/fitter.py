@@ -7,43 +7,43 @@ import numpy as np
 
 from capmodel.errors import InputError, located, suggest
 from capmodel.files.config.values import by_factor
-from capmodel.proxies.base import Bench
+from capmodel.proxies.base import FitContext
 from capmodel.proxies.observations import Observations
 from capmodel.proxies.regression.fitters.fitting import FITTERS, fit_above_floor, fit_monomials, fit_weighted
-from capmodel.proxies.regression.fitters.problem import Options, Problem
+from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem
 from capmodel.proxies.regression.polynomial import Polynomial
 from capmodel.proxies.regression.proxy import TOTAL, RegressionProxy
 from capmodel.proxies.regression.settings import Fitting, RegressionSettings
-from capmodel.proxies.regression.terms import Limits, Term, closure, parse_term
+from capmodel.proxies.regression.terms import Term, TermLimits, closure, parse_term
 from capmodel.proxies.saved import load_regression
 from capmodel.risks.domain import Domain
 
 
 @dataclass(frozen=True)
-class Fitter:
-    bench: Bench
+class PolynomialFitter:
+    context: FitContext
     settings: RegressionSettings
     domain: Domain
 
-    def varied(self, **changes: Any) -> "Fitter":
+    def varied(self, **changes: Any) -> "PolynomialFitter":
         return replace(self, settings=self.settings.model_copy(update=changes))
 
-    def like(self, other: Fitting) -> "Fitter":
+    def like(self, other: Fitting) -> "PolynomialFitter":
         return self.varied(**{key: getattr(other, key) for key in other.model_fields_set})
 
     @property
-    def limits(self) -> Limits:
+    def limits(self) -> TermLimits:
         settings, names = self.settings, self.domain.factors
         degrees = by_factor(settings.max_degree, names)
         for name in degrees:
             if name not in names:
-                place = self.bench.where("proxy", "max_degree", name)
+                place = self.context.where("proxy", "max_degree", name)
                 raise InputError(f"{place}: is not a factor of the proxy. {suggest(name, names)}")
-        return Limits.of([degrees.get(name) for name in names], settings.max_total_degree, settings.max_interaction)
+        return TermLimits.of([degrees.get(name) for name in names], settings.max_total_degree, settings.max_interaction)
 
     def listed(self, component: str = TOTAL) -> tuple[Term, ...] | None:
         """The terms that the user named, or that an earlier run's proxy has for this component."""
-        names, where = self.domain.factors, self.bench.where
+        names, where = self.domain.factors, self.context.where
         if self.settings.terms is not None:
             with located(where("proxy", "terms")):
                 return tuple(parse_term(text, names) for text in ("1", *self.settings.terms))
@@ -65,7 +65,7 @@ class Fitter:
     def fit(self, points: Observations) -> tuple[RegressionProxy, bool]:
         """The proxy, with no bounds yet; and whether any part was weighted by modelled noise."""
         settings, unit, limits = self.settings, self.domain.unit_rows(points.factors), self.limits
-        nested = None if settings.data else self.bench.observer.nested
+        nested = None if settings.data else self.context.observer.nested
         # A factor with n distinct values can carry a degree of n − 1 at most.
         carried = tuple(min(limit, len(np.unique(row)) - 1) for limit, row in zip(limits.degrees, unit, strict=True))
         weights, weighting = np.ones(len(points)), settings.weighting
@@ -76,7 +76,7 @@ class Fitter:
         parts, weighted = {}, False
         for name, values in ({TOTAL: points.total} if settings.link == "log" else points.results).items():
             problem = Problem(unit, values, weights, replace(limits, degrees=carried), self.listed(name))
-            with located(self.bench.where("proxy")):
+            with located(self.context.where("proxy")):
                 if settings.link == "log":
                     own = nested.floor if nested else None
                     floor = settings.floor if settings.floor is not None else own or 0.0
@@ -92,5 +92,5 @@ class Fitter:
             return fit_monomials(problem, problem.listed, self.domain)
         if settings.terms is not None and problem.listed:
             problem = replace(problem, listed=tuple(closure(problem.listed)))
-        options = {each.name: getattr(settings, each.name) for each in fields(Options) if each.name != "seed"}
-        return FITTERS[settings.method](problem, Options(**options, seed=self.bench.seed))
+        options = {each.name: getattr(settings, each.name) for each in fields(FitterOptions) if each.name != "seed"}
+        return FITTERS[settings.method](problem, FitterOptions(**options, seed=self.context.seed))

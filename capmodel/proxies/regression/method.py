@@ -5,11 +5,11 @@ from typing import ClassVar
 
 from capmodel.capital.bounds import Proxy
 from capmodel.files.store.folder import RunFolder
-from capmodel.models.spending import Bill
-from capmodel.proxies.base import Bench, Refitter
+from capmodel.models.spending import CostEstimate
+from capmodel.proxies.base import FitContext, Refitter
 from capmodel.proxies.regression.envelope import Envelope
 from capmodel.proxies.regression.fit import fit_regression
-from capmodel.proxies.regression.points import check_points, design_bill
+from capmodel.proxies.regression.points import check_points, design_cost
 from capmodel.proxies.regression.polynomial import Polynomial
 from capmodel.proxies.regression.proxy import RegressionProxy
 from capmodel.proxies.regression.refit import StoredFit
@@ -25,14 +25,14 @@ class Regression(RegressionSettings):
     RESULT = RegressionResult
     SAVED: ClassVar = {"regression": RegressionProxy, "polynomial": Polynomial, "envelope": Envelope, "domain": Domain}
 
-    def bill(self, bench: Bench) -> Bill | None:
-        return None if self.data else design_bill(bench, self)
+    def cost(self, context: FitContext) -> CostEstimate | None:
+        return None if self.data else design_cost(context, self)
 
-    def check(self, bench: Bench) -> None:
-        check_points(bench, self)
+    def check(self, context: FitContext) -> None:
+        check_points(context, self)
 
-    def fit(self, bench: Bench, out: Path) -> tuple[Proxy, ProxyResult]:
-        return fit_regression(bench, self, out)
+    def fit(self, context: FitContext, out: Path) -> tuple[Proxy, ProxyResult]:
+        return fit_regression(context, self, out)
 
-    def refitter(self, bench: Bench, run: RunFolder, stage: str) -> Refitter:
-        return StoredFit.read(bench, self, run, stage)
+    def refitter(self, context: FitContext, run: RunFolder, stage: str) -> Refitter:
+        return StoredFit.read(context, self, run, stage)

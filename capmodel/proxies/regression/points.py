@@ -13,10 +13,10 @@ from capmodel.capital.estimators import tail_rank, value_at_risk
 from capmodel.errors import InputError, located, suggest
 from capmodel.files.config.values import by_factor, sources
 from capmodel.files.tables.scenarios import read_scenarios
-from capmodel.models.spending import Bill
-from capmodel.proxies.base import Bench
+from capmodel.models.spending import CostEstimate
+from capmodel.proxies.base import FitContext
 from capmodel.proxies.observations import Observations, read_observations
-from capmodel.proxies.regression.fitter import Fitter
+from capmodel.proxies.regression.fitter import PolynomialFitter
 from capmodel.proxies.regression.settings import RegressionSettings
 from capmodel.proxies.regression.terms import Term, closure
 from capmodel.risks.design import percentile_stresses, space_filling
@@ -30,15 +30,15 @@ _PILOT = 65_536
 
 @dataclass(frozen=True)
 class FittingPoints:
-    fitter: Fitter
+    fitter: PolynomialFitter
     training: Observations
     held_out: Observations
     everything: Observations | None = None  # a table's rows, all of which the final fit uses
 
 
-def from_table(bench: Bench, settings: RegressionSettings) -> FittingPoints:
+def from_table(context: FitContext, settings: RegressionSettings) -> FittingPoints:
     assert settings.data is not None
-    known = settings.factors or (tuple(bench.factors.base) if bench.factors.risks else None)
+    known = settings.factors or (tuple(context.factors.base) if context.factors.risks else None)
     points = read_observations(
         settings.data,
         settings.target,
@@ -51,62 +51,64 @@ def from_table(bench: Bench, settings: RegressionSettings) -> FittingPoints:
     ranges = Domain.around(points.factors).ranges
     for name, (low, high) in by_factor(settings.domain, ranges).items():
         if name not in ranges or low >= ranges[name][1] or high <= ranges[name][0]:
-            raise InputError(f"{bench.where('proxy', 'domain')}: the data has no points of '{name}' in it.")
+            raise InputError(f"{context.where('proxy', 'domain')}: the data has no points of '{name}' in it.")
         ranges[name] = (max(low, ranges[name][0]), min(high, ranges[name][1]))
-    order = stream(bench.seed, "holdout").permutation(len(points))
+    order = stream(context.seed, "holdout").permutation(len(points))
     held = order < int(settings.bounds.holdout * len(points))
-    return FittingPoints(Fitter(bench, settings, Domain(ranges)), points.take(~held), points.take(held), points)
+    return FittingPoints(
+        PolynomialFitter(context, settings, Domain(ranges)), points.take(~held), points.take(held), points
+    )
 
 
-def design_fitter(bench: Bench, settings: RegressionSettings) -> Fitter:
-    names = settings.factors or bench.model.factors or tuple(bench.factors.base)
+def design_fitter(context: FitContext, settings: RegressionSettings) -> PolynomialFitter:
+    names = settings.factors or context.model.factors or tuple(context.factors.base)
     for name in names:
-        if name not in bench.factors.base:
+        if name not in context.factors.base:
             raise InputError(
-                f"{bench.where('proxy', 'factors')}: '{name}' is not a risk. {suggest(name, bench.factors.base)}"
+                f"{context.where('proxy', 'factors')}: '{name}' is not a risk. {suggest(name, context.factors.base)}"
             )
-    return Fitter(bench, settings, bench.factors.domain(names, _DOMAIN_TAIL))
+    return PolynomialFitter(context, settings, context.factors.domain(names, _DOMAIN_TAIL))
 
 
-def from_model(bench: Bench, settings: RegressionSettings) -> FittingPoints:
-    fitter, seed = design_fitter(bench, settings), bench.seed
+def from_model(context: FitContext, settings: RegressionSettings) -> FittingPoints:
+    fitter, seed = design_fitter(context, settings), context.seed
     fitter.check()
     design = design_points(fitter)
     # Factors that the proxy leaves out move here too, so that the bounds feel their absence.
-    whole = bench.factors.domain(tuple(dict.fromkeys([*fitter.domain.factors, *bench.model.factors])), _DOMAIN_TAIL)
+    whole = context.factors.domain(tuple(dict.fromkeys([*fitter.domain.factors, *context.model.factors])), _DOMAIN_TAIL)
     if settings.design.type == "risks":
-        checks = _from_risks(bench, whole, settings.bounds.points, settings.design.widen, "bounds")
+        checks = _from_risks(context, whole, settings.bounds.points, settings.design.widen, "bounds")
     else:
         checks = space_filling(whole, settings.bounds.points, stream(seed, "bounds"), sobol=False)
-    design = {name: design.get(name, np.full(length(design), bench.factors.base[name])) for name in checks}
-    if bench.observer.nested:
-        training, held = (bench.observer(design, "design", settings.inner), bench.observer(checks, "bounds"))
+    design = {name: design.get(name, np.full(length(design), context.factors.base[name])) for name in checks}
+    if context.observer.nested:
+        training, held = (context.observer(design, "design", settings.inner), context.observer(checks, "bounds"))
     else:
-        both = bench.observer(concatenate([design, checks]), "design")  # one request, for a system run by hand
+        both = context.observer(concatenate([design, checks]), "design")  # one request, for a system run by hand
         training, held = both.take(slice(length(design))), both.take(slice(length(design), None))
     if extra := settings.design.near_scr:
-        pilot, level = bench.factors.scenarios.sample(_PILOT, "near the SCR", repeats=True), bench.level
+        pilot, level = context.factors.scenarios.sample(_PILOT, "near the SCR", repeats=True), context.level
         rough = fitter.fit(training)[0].loss(pilot)
         rows = neighbours(rough, value_at_risk(rough, level), max(extra, 2 * tail_rank(level, len(rough))))
         rows = rows[np.unique(rough[rows], return_index=True)[1]]  # a heavy imported row comes several times
         near = {name: pilot[name][np.sort(rows)[:extra]] for name in design}
-        training = training.followed_by(bench.observer(near, "near the SCR", settings.inner))
+        training = training.followed_by(context.observer(near, "near the SCR", settings.inner))
     return FittingPoints(fitter, training, held)
 
 
-def design_points(fitter: Fitter) -> dict[str, Array]:
-    bench, design, domain = fitter.bench, fitter.settings.design, fitter.domain
-    place = bench.where("proxy", "design")
-    if design.near_scr and not bench.factors.risks:
+def design_points(fitter: PolynomialFitter) -> dict[str, Array]:
+    context, design, domain = fitter.context, fitter.settings.design, fitter.domain
+    place = context.where("proxy", "design")
+    if design.near_scr and not context.factors.risks:
         raise InputError(f"{place}: `near_scr` needs `risks`, to find the SCR.")
     if (design.type == "listed") != bool(design.scenarios or design.percentiles):
         raise InputError(f"{place}: `type: listed` needs `scenarios` or `percentiles`, and no other type takes them.")
     if "widen" in design.model_fields_set and design.type != "risks":
         raise InputError(f"{place}: `widen` is for `type: risks`. Set that, or remove it.")
     if design.type == "risks":
-        return _from_risks(bench, domain, design.points, design.widen, "design")
+        return _from_risks(context, domain, design.points, design.widen, "design")
     if design.type in ("sobol", "uniform"):
-        return space_filling(domain, design.points, stream(bench.seed, "design"), sobol=design.type == "sobol")
+        return space_filling(domain, design.points, stream(context.seed, "design"), sobol=design.type == "sobol")
     if design.type != "listed":
         terms = fitter.listed() or (fitter.limits.stated and fitter.limits.terms(_MOST_NODES))
         if not terms:
@@ -114,7 +116,7 @@ def design_points(fitter: Fitter) -> dict[str, Array]:
                 f"{place}: nodes need `terms`, or a `max_total_degree` that gives {_MOST_NODES:,} terms at most."
             )
         return interpolation_nodes(domain, terms, design.type)
-    base, parts = {name: bench.factors.base[name] for name in domain.factors}, []
+    base, parts = {name: context.factors.base[name] for name in domain.factors}, []
     if design.scenarios:
         listed = read_scenarios(sources(design.scenarios), expected=domain.factors)
         for label in listed.labels:
@@ -122,7 +124,7 @@ def design_points(fitter: Fitter) -> dict[str, Array]:
                 raise InputError(f"{listed.head.name}: column '{label}' is not a factor. {suggest(label, base)}")
         parts.append(repeat(base, len(listed.ids)) | listed.whole())
     if design.percentiles:
-        tails = [bench.factors.scenarios.quantiles(name, design.percentiles) for name in base]
+        tails = [context.factors.scenarios.quantiles(name, design.percentiles) for name in base]
         parts.append(
             percentile_stresses(base, dict(zip(base, tails, strict=True)), pairs=fitter.limits.interaction > 1)
         )
@@ -130,25 +132,27 @@ def design_points(fitter: Fitter) -> dict[str, Array]:
     return take(points, np.sort(np.unique(np.array(list(points.values())), axis=1, return_index=True)[1]))
 
 
-def _from_risks(bench: Bench, domain: Domain, count: int, widen: float, purpose: str) -> dict[str, Array]:
+def _from_risks(context: FitContext, domain: Domain, count: int, widen: float, purpose: str) -> dict[str, Array]:
     """Points that lie among the scenarios, whatever the copula, and reach further into the tails."""
-    with located(bench.where("proxy", "design")):
-        drawn = bench.factors.scenarios.widened(count, widen, stream(bench.seed, purpose, "widened"))
+    with located(context.where("proxy", "design")):
+        drawn = context.factors.scenarios.widened(count, widen, stream(context.seed, purpose, "widened"))
     return {name: np.clip(drawn[name], *ends) for name, ends in domain.ranges.items()}
 
 
-def design_bill(bench: Bench, settings: RegressionSettings) -> Bill:
+def design_cost(context: FitContext, settings: RegressionSettings) -> CostEstimate:
     design = settings.design
     counted = design.type in ("sobol", "uniform", "risks")
-    points = design.points if counted else length(design_points(design_fitter(bench, settings)))
+    points = design.points if counted else length(design_points(design_fitter(context, settings)))
     remedy = "lower `proxy.design.points` and `proxy.bounds.points`, or use `proxy: {method: learning}`"
     if design.near_scr:
         remedy = f"leave out `near_scr`, which takes a trip of its own, or {remedy}"
-    return Bill(runs=points + settings.bounds.points + design.near_scr, trips=1 + bool(design.near_scr), remedy=remedy)
+    return CostEstimate(
+        runs=points + settings.bounds.points + design.near_scr, trips=1 + bool(design.near_scr), remedy=remedy
+    )
 
 
-def check_points(bench: Bench, settings: RegressionSettings) -> None:
-    fitter = from_table(bench, settings).fitter if settings.data else design_fitter(bench, settings)
+def check_points(context: FitContext, settings: RegressionSettings) -> None:
+    fitter = from_table(context, settings).fitter if settings.data else design_fitter(context, settings)
     fitter.check()
     if not settings.data:
         design_points(fitter)

@@ -9,9 +9,9 @@ from capmodel.arrays import COMPONENT
 from capmodel.errors import InputError
 from capmodel.files.store.folder import RunFolder
 from capmodel.files.store.parquet import StoredTable
-from capmodel.proxies.base import Bench
+from capmodel.proxies.base import FitContext
 from capmodel.proxies.observations import Observations
-from capmodel.proxies.regression.fitter import Fitter
+from capmodel.proxies.regression.fitter import PolynomialFitter
 from capmodel.proxies.regression.proxy import TOTAL, RegressionProxy
 from capmodel.proxies.regression.result import RegressionResult
 from capmodel.proxies.regression.settings import RegressionSettings
@@ -21,7 +21,7 @@ from capmodel.streams import stream
 
 @dataclass(frozen=True)
 class StoredFit:
-    fitter: Fitter
+    fitter: PolynomialFitter
     proxy: RegressionProxy
     points: Observations
     in_sample_rmse: float
@@ -29,17 +29,22 @@ class StoredFit:
     noisy: bool
 
     @classmethod
-    def read(cls, bench: Bench, settings: RegressionSettings, run: RunFolder, stage: str) -> Self:
+    def read(cls, context: FitContext, settings: RegressionSettings, run: RunFolder, stage: str) -> Self:
         proxy = as_polynomials(load_proxy(run))
         result = RegressionResult.from_summary(run.summary(stage))
         assert proxy is not None
         noisy = result.inner_samples is not None or bool(settings.standard_error)
         points = _stored_points(run.table(stage, "points"))
         return cls(
-            Fitter(bench, settings, proxy.domain), proxy, points, result.in_sample_rmse, result.held_out_rmse, noisy
+            PolynomialFitter(context, settings, proxy.domain),
+            proxy,
+            points,
+            result.in_sample_rmse,
+            result.held_out_rmse,
+            noisy,
         )
 
-    def sparing(self) -> RegressionProxy | None:
+    def parsimonious(self) -> RegressionProxy | None:
         if not self.noisy:
             return None
         fitter = self.fitter.varied(
@@ -49,7 +54,7 @@ class StoredFit:
 
     def alternatives(self) -> Iterator[tuple[str, RegressionProxy]]:
         fitter, points, settings = self.fitter, self.points, self.fitter.settings
-        half = stream(fitter.bench.seed, "half").permutation(len(points)) % 2 == 0
+        half = stream(fitter.context.seed, "half").permutation(len(points)) % 2 == 0
         trials = {"half of the points": (fitter, points.take(half)), "the other half": (fitter, points.take(~half))}
         if settings.method in ("stepwise", "exhaustive", "genetic"):
             other = "aic" if settings.criterion == "bic" else "bic"

@@ -17,7 +17,7 @@ _DEFAULT_INTERACTION = 4
 
 
 @dataclass(frozen=True)
-class Limits:
+class TermLimits:
     """Which terms may be used."""
 
     degrees: tuple[int, ...]
@@ -26,7 +26,9 @@ class Limits:
     stated: bool = True  # False if these are defaults, which a fitter may tighten to suit itself
 
     @classmethod
-    def of(cls, degrees: Sequence[int | None], total: int | None = None, interaction: int | None = None) -> "Limits":
+    def of(
+        cls, degrees: Sequence[int | None], total: int | None = None, interaction: int | None = None
+    ) -> "TermLimits":
         """With defaults for whatever is None."""
         given = [each for each in degrees if each is not None]
         highest = total if total is not None else max([_DEFAULT_DEGREE, *given])
@@ -94,7 +96,7 @@ def parse_term(text: str, factors: Sequence[str]) -> Term:
     return tuple(term)
 
 
-class Basis:
+class LegendreBasis:
     """Products of Legendre polynomials at points (factors, points) of the unit box."""
 
     def __init__(self, unit: Array, degrees: Sequence[int], scale: Array | None = None) -> None:

@@ -18,8 +18,8 @@ from capmodel.models.matching.book import Book
 from capmodel.models.matching.credit import Credit
 from capmodel.models.matching.model import BookModel
 from capmodel.models.matching.restatement import Restatement, require_flat_spread
-from capmodel.models.spending import Bill
-from capmodel.proxies.base import Bench, ProxyMethod
+from capmodel.models.spending import CostEstimate
+from capmodel.proxies.base import FitContext, ProxyMethod
 from capmodel.proxies.screen.proxy import ScreenProxy, fit_screen
 from capmodel.report.results.proxy import ProxyResult
 
@@ -43,12 +43,12 @@ class ScreenSettings(ProxyMethod):
     def lacks(self, model: Traits | None, has_risks: bool) -> str | None:
         return None if model and model.book and has_risks else "a `matching` model and `risks` to screen"
 
-    def bill(self, bench: Bench) -> Bill:
-        return Bill(runs=self.anchors, trips=0, remedy="lower `proxy.anchors`")
+    def cost(self, context: FitContext) -> CostEstimate:
+        return CostEstimate(runs=self.anchors, trips=0, remedy="lower `proxy.anchors`")
 
-    def check(self, bench: Bench) -> None:
-        with located(bench.where("proxy")):
-            require_flat_spread(cast(BookModel, bench.model).programme, "screen")
+    def check(self, context: FitContext) -> None:
+        with located(context.where("proxy")):
+            require_flat_spread(cast(BookModel, context.model).programme, "screen")
 
     def microseconds(self, proxy: Proxy) -> float:
         return 1 + cast(ScreenProxy, proxy).book.layout.entries / 1500
@@ -59,11 +59,11 @@ class ScreenSettings(ProxyMethod):
             "are valued are counted as such, and the expected shortfall may be infinite."
         )
 
-    def fit(self, bench: Bench, out: Path) -> tuple[Proxy, ProxyResult]:
+    def fit(self, context: FitContext, out: Path) -> tuple[Proxy, ProxyResult]:
         """A few anchors from the whole distribution find the tail, where the rest then go."""
-        self.check(bench)
-        valued, level = cast(BookModel, bench.model).valued, bench.level
-        pilot = bench.factors.scenarios.sample(_SCREEN_PILOT, "pilot", repeats=True)
+        self.check(context)
+        valued, level = cast(BookModel, context.model).valued, context.level
+        pilot = context.factors.scenarios.sample(_SCREEN_PILOT, "pilot", repeats=True)
         broad = np.arange(min(max(1, self.anchors // 5), length(pilot)))
         rough = fit_screen(valued, take(pilot, broad)).loss(pilot)
         window = max(6 * tail_rank(level, len(rough)), self.anchors)

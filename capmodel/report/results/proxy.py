@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from capmodel.report.page import Section
-from capmodel.report.reader import Reader
+from capmodel.report.page import ReportSection
+from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Result
 from capmodel.report.results.records import flattened
 from capmodel.report.results.settled import Settled
@@ -33,10 +33,10 @@ class ProxyResult(Result):
     def brief_lines(self, *, after_scr: bool) -> Iterable[Line]:
         return () if after_scr else self.lines()
 
-    def section(self, reader: Reader, stage: str) -> Section:
+    def section(self, reader: ReportReader, stage: str) -> ReportSection:
         """Its part of the report. Lines that are indented repeat a table, and are left out."""
         lines = [line for line in self.lines() if line[0][0] != " "]
-        return Section("The proxy", lines=lines, tables=reader.tables(stage, **self.captions()))
+        return ReportSection("The proxy", lines=lines, tables=reader.tables(stage, **self.captions()))
 
     def captions(self) -> dict[str, str]:
         """The tables that the report shows, if they were written."""

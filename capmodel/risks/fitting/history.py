@@ -18,7 +18,7 @@ _GAPS = ("na", "n/a", "#n/a", "nan", "null", ".")
 
 
 @dataclass(frozen=True)
-class History:
+class PastData:
     name: str
     times: Array  # in years, rising
     columns: dict[str, Array]  # NaN in the gaps
@@ -27,7 +27,7 @@ class History:
 
 def read_history(
     source: Source, chosen: Sequence[str], date: str | None, per_year: int | None, *, spaced: bool
-) -> History:
+) -> PastData:
     """`spaced` is whether the rows' distances apart bear on the values, as when changes are taken."""
     table = read_table(source, [*chosen, date or "date"])
     if len(table) < 2:
@@ -55,7 +55,7 @@ def read_history(
     if not factors:
         raise InputError(f"{table.name}: has no column to fit. Add one for each factor.")
     columns = {column.label: _values(column)[order] for column in factors}
-    return History(table.name, times[order], columns, warnings)
+    return PastData(table.name, times[order], columns, warnings)
 
 
 def _values(column: Column) -> Array:

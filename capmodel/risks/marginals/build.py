@@ -12,7 +12,7 @@ from capmodel.risks.marginals.continuous import Marginal, empirical, is_discrete
 from capmodel.risks.marginals.discrete import outcomes, shares
 from capmodel.risks.marginals.mixture import Mixture
 from capmodel.risks.marginals.parameters import calibrate, calibrate_discrete
-from capmodel.risks.settings import Distribution, Factor, Mixable
+from capmodel.risks.settings import DistributionSettings, Factor, Mixable
 
 
 def build_marginal(name: str, factor: Factor) -> Marginal:
@@ -40,7 +40,7 @@ def _mixable(name: str, factor: Mixable) -> Marginal:
     return Mixture(tuple(parts), shares(weights, "weights"))
 
 
-def _plain(name: str, factor: Distribution) -> Marginal:
+def _plain(name: str, factor: DistributionSettings) -> Marginal:
     if factor.value is not None:
         return outcomes({factor.value: 1.0})
     if factor.outcomes is not None:
@@ -58,7 +58,7 @@ def _plain(name: str, factor: Distribution) -> Marginal:
     return calibrate_discrete(factor.dist, given, truncation)
 
 
-def _empirical(name: str, factor: Distribution, truncation: tuple[float, float]) -> Marginal:
+def _empirical(name: str, factor: DistributionSettings, truncation: tuple[float, float]) -> Marginal:
     assert factor.data is not None
     labels = [factor.column] if factor.column else [name, "value"]
     table = read_table(sources(factor.data), [*labels, "probability", "percentile"])

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from capmodel.capital.nested.estimate import estimate_scr
-from capmodel.capital.nested.roulette import Played, Rule, play
+from capmodel.capital.nested.roulette import Rule, SampledScenarios, play
 from capmodel.capital.nested.tally import Stratum, added, make_grid, tally
 from capmodel.capital.nested.work import NestedProblem
 from capmodel.risks.joint import Risks
@@ -21,7 +21,9 @@ def normal_loss(noise):
 def test_stopping_early_leaves_the_expectation_of_never_stopping(floor):
     rng, count, grid = np.random.default_rng(0), 40_000, make_grid(1.0, 1.0)
     normals = rng.standard_normal((1, count))
-    played = Played(play(normal_loss(6), rng, normals, Rule(128, 6, floor)), np.full(count, -99.0), np.ones(count))
+    played = SampledScenarios(
+        play(normal_loss(6), rng, normals, Rule(128, 6, floor)), np.full(count, -99.0), np.ones(count)
+    )
     found, points = Stratum.of(added(tally(grid, *steps) for steps in played.corrections())), [500, 600, 1200, 1800]
     assert played.cost(128) < 0.9 * 128 * count
 

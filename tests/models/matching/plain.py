@@ -212,8 +212,8 @@ class PlainBook:
         parts = {key: sum(each["parts"][key] for each in holdings) for key in holdings[0]["parts"]}
         parts |= {"liabilities": -risk_free, "adjustment": risk_free - liabilities}
         final = rows[-1] @ solved.x
-        allowances = np.array([0.03 * risk_free / (1 if "accumulated" in options else discount[t]) for t in years])
-        allowances[-1] = 0
+        budgets = np.array([0.03 * risk_free / (1 if "accumulated" in options else discount[t]) for t in years])
+        budgets[-1] = 0
         return {
             "own_funds": sum(parts.values()),
             "parts": parts,
@@ -221,6 +221,6 @@ class PlainBook:
             "liabilities": liabilities,
             "benefit": risk_free - liabilities,
             "injected": cash,
-            "test_1": max(np.array(needs) + allowances - np.array(rows) @ solved.x) / risk_free,
+            "test_1": max(np.array(needs) + budgets - np.array(rows) @ solved.x) / risk_free,
             "test_3": due / final,
         }

@@ -13,7 +13,7 @@ MAX_ROWS, MAX_COLUMNS = 2**20, 2**14
 
 
 @dataclass
-class Marks:
+class CellFlags:
     """Rows and columns count from 1."""
 
     failed: list[tuple[int, int, str]] = field(default_factory=list)  # row, column, and what to show for the cell

@@ -5,14 +5,14 @@ from zipfile import ZipFile
 
 from defusedxml.ElementTree import fromstring
 
-from capmodel.files.tables.cell_flags import ERROR, MAX_COLUMNS, MAX_ROWS, UNCALCULATED, Marks
+from capmodel.files.tables.cell_flags import ERROR, MAX_COLUMNS, MAX_ROWS, UNCALCULATED, CellFlags
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
 
-def read(archive: ZipFile, sheet: str) -> Marks:
+def read(archive: ZipFile, sheet: str) -> CellFlags:
     tables = fromstring(archive.read("content.xml")).iter(f"{_TABLE}table")
-    table, marks = next(each for each in tables if each.get(f"{_TABLE}name") == sheet), Marks()
+    table, marks = next(each for each in tables if each.get(f"{_TABLE}name") == sheet), CellFlags()
     columns = range(1)
     for element in table.iter(f"{_TABLE}table-column"):
         columns = _following(columns, element, "columns", MAX_COLUMNS)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from struct import iter_unpack, unpack_from
 
-from capmodel.files.tables.cell_flags import ERROR, ERRORS, UNCALCULATED, Marks
+from capmodel.files.tables.cell_flags import ERROR, ERRORS, UNCALCULATED, CellFlags
 
 _BEGIN, _END, _SHEET, _ROW, _COLUMNS, _MERGED = 0x809, 0x0A, 0x85, 0x208, 0x7D, 0xE5
 _FORMULA, _BOOLEAN_OR_ERROR, _UNCALCULATED_SHEET, _CALCULATED_BY = 0x06, 0x205, 0x5E, 0x1C1
@@ -11,12 +11,12 @@ _ERROR_RESULT, _EMPTY_RESULT = 2, 3
 _LAST_SECTOR = 0xFFFFFFFA  # larger numbers end a chain, or mark a free sector
 
 
-def read(raw: bytes, sheet: str) -> Marks:
+def read(raw: bytes, sheet: str) -> CellFlags:
     stream = _workbook_stream(raw)
     records = list(_records(stream, 0))
     unicode = unpack_from("<H", records[0][1])[0] >= 0x600
     starts = {_sheet_name(data, unicode): unpack_from("<I", data)[0] for kind, data in records if kind == _SHEET}
-    marks, formulas, empty = Marks(), 0, []
+    marks, formulas, empty = CellFlags(), 0, []
     for kind, data in _records(stream, starts[sheet]):
         if kind == _BOOLEAN_OR_ERROR and data[7]:
             marks.failed.append((*_cell(data), ERRORS.get(data[6], ERROR)))

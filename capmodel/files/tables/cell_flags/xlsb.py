@@ -4,19 +4,19 @@ from collections.abc import Iterator
 from struct import unpack_from
 from zipfile import ZipFile
 
-from capmodel.files.tables.cell_flags import ERROR, ERRORS, Marks
+from capmodel.files.tables.cell_flags import ERROR, ERRORS, CellFlags
 from capmodel.files.tables.cell_flags.xlsx import linked_part, read_part
 
 _ROW, _CELL_ERROR, _FORMULA_ERROR, _COLUMNS, _SHEET, _MERGED = 0, 3, 11, 60, 156, 176
 
 
-def read(archive: ZipFile, sheet: str) -> Marks:
+def read(archive: ZipFile, sheet: str) -> CellFlags:
     links = {}
     for kind, data in _records(read_part(archive, "xl/workbook.bin")):
         if kind == _SHEET:
             link, end = _text(data, 8)
             links[_text(data, end)[0]] = link
-    marks, row = Marks(), 0
+    marks, row = CellFlags(), 0
     for kind, data in _records(linked_part(archive, "xl/_rels/workbook.bin.rels", links[sheet])):
         if kind == _ROW:
             row = unpack_from("<I", data)[0] + 1

@@ -8,17 +8,17 @@ from zipfile import ZipFile
 
 from defusedxml.ElementTree import fromstring, iterparse
 
-from capmodel.files.tables.cell_flags import ERROR, UNCALCULATED, Marks, column_number
+from capmodel.files.tables.cell_flags import ERROR, UNCALCULATED, CellFlags, column_number
 
 _TRUE = ("1", "true")
 _ANY_MARK = re.compile(rb"""[<:]f[\s>/]|t=["']e["']|hidden=["'][1t]|mergeCell""")
 
 
-def read(archive: ZipFile, sheet: str) -> Marks:
+def read(archive: ZipFile, sheet: str) -> CellFlags:
     workbook = fromstring(read_part(archive, "xl/workbook.xml"))
     entry = next(each for each in workbook.findall(".//{*}sheet") if each.get("name") == sheet)
     link = next(value for key, value in entry.items() if key.endswith("}id"))
-    markup, marks = linked_part(archive, "xl/_rels/workbook.xml.rels", link), Marks()
+    markup, marks = linked_part(archive, "xl/_rels/workbook.xml.rels", link), CellFlags()
     if not _ANY_MARK.search(markup):
         return marks
     calculation = {key: value for each in workbook.findall("{*}calcPr") for key, value in each.items()}
@@ -40,7 +40,7 @@ def read(archive: ZipFile, sheet: str) -> Marks:
     return marks
 
 
-def _mark_row(element: Element, row: int, marks: Marks, *, pending: bool) -> None:
+def _mark_row(element: Element, row: int, marks: CellFlags, *, pending: bool) -> None:
     """In a workbook that is `pending` calculation, a formula's 0 is what its writer put in place of a value."""
     if element.get("hidden") in _TRUE:
         marks.hidden_rows.add(row)

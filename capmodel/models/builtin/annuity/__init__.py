@@ -20,7 +20,7 @@ from capmodel.files.config.values import (
 )
 from capmodel.files.tables.annuities import read_model_points
 from capmodel.files.tables.mortality import read_mortality
-from capmodel.models.base import ModelSettings, Site, Traits
+from capmodel.models.base import BuildContext, ModelSettings, Traits
 from capmodel.models.builtin.annuity.model import FACTORS, AnnuityModel, LifeTable, build_annuity
 
 
@@ -61,7 +61,7 @@ class AnnuitySettings(ModelSettings):
     def traits(self) -> Traits:
         return Traits(from_base=True)
 
-    def build(self, site: Site) -> AnnuityModel:
+    def build(self, context: BuildContext) -> AnnuityModel:
         problems, tables = Problems(), {}
         for sex, basis in (("male", self.male), ("female", self.female)):
             with problems.caught():
@@ -73,10 +73,10 @@ class AnnuitySettings(ModelSettings):
         with problems.caught():
             points = read_model_points(sources(self.model_points))
         with problems.caught():
-            curve = build_curve(self.curve, site.valuation_date)
+            curve = build_curve(self.curve, context.valuation_date)
         with problems.caught():
-            site.among(FACTORS)
+            context.among(FACTORS)
         problems.raise_any()
         options = self.model_dump(include={"matching_adjustment", "expense", "expense_inflation"})
-        with located(site.where("model")):
-            return build_annuity(points, tables, curve.discount(int(curve.years.max())), site.base, **options)
+        with located(context.where("model")):
+            return build_annuity(points, tables, curve.discount(int(curve.years.max())), context.base, **options)

@@ -8,8 +8,8 @@ from pydantic import Field
 from capmodel.errors import InputError
 from capmodel.files.config.loading import Where
 from capmodel.files.config.values import Integer, NotNegative, Number, Positive, Share, option
-from capmodel.models.base import ModelSettings, Site, Traits, standard_normals
-from capmodel.models.builtin.savings.market import Market
+from capmodel.models.base import BuildContext, ModelSettings, Traits, standard_normals
+from capmodel.models.builtin.savings.market import StockAndRate
 from capmodel.models.builtin.savings.model import SavingsModel
 from capmodel.risks.joint import Risks
 
@@ -50,13 +50,13 @@ class SavingsSettings(ModelSettings):
     def traits(self) -> Traits:
         return Traits(nested=True, own_base=0.0, quick_budget=3_000_000)
 
-    def build(self, site: Site) -> SavingsModel:
-        site.require(SavingsModel.factors)
+    def build(self, context: BuildContext) -> SavingsModel:
+        context.require(SavingsModel.factors)
         given = self.parameters_only()
         keys = ("stock_volatility", "rate_volatility", "rate_reversion", "rate_mean", "correlation")
-        model = SavingsModel(Market(*(given.pop(key) for key in keys)), **given)
+        model = SavingsModel(StockAndRate(*(given.pop(key) for key in keys)), **given)
         if not np.isfinite(model.base_own_funds).all():  # also values it once, here, and not in each worker
-            raise InputError(f"{site.where('model')}: these parameters overflow. Give rates such as 0.03 or 3%.")
+            raise InputError(f"{context.where('model')}: these parameters overflow. Give rates such as 0.03 or 3%.")
         return model
 
     def own_risks(self, where: Where) -> Risks:

@@ -9,7 +9,7 @@ from capmodel.arrays import Array
 
 
 @dataclass(frozen=True)
-class Market:
+class StockAndRate:
     """dS/S = r dt + σ_S dW, and dr = κ(θ − r) dt + σ_r dZ, with dW dZ = ρ dt."""
 
     stock_volatility: float

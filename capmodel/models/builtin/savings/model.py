@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from capmodel.arrays import Array, Columns, length, slices
-from capmodel.models.builtin.savings.market import Market
+from capmodel.models.builtin.savings.market import StockAndRate
 from capmodel.models.protocols import NestedModel
 from capmodel.risks.joint import sobol_points
 from capmodel.streams import stream
@@ -42,7 +42,7 @@ class Paths:
 
 @dataclass(frozen=True)
 class SavingsModel(NestedModel):
-    market: Market
+    market: StockAndRate
     deposits: float
     stock: float
     bonds: float

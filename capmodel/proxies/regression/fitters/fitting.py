@@ -8,7 +8,7 @@ import numpy as np
 from capmodel.arrays import Array
 from capmodel.errors import InputError
 from capmodel.proxies.regression.fitters.penalised import fit_penalised
-from capmodel.proxies.regression.fitters.problem import Options, Problem, least_squares
+from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem, least_squares
 from capmodel.proxies.regression.fitters.stepwise import fit_stepwise
 from capmodel.proxies.regression.fitters.subsets import fit_exhaustive, fit_genetic
 from capmodel.proxies.regression.polynomial import Polynomial, convert
@@ -19,11 +19,11 @@ from capmodel.risks.domain import Domain
 _VARIANCE_RANGE = 30.0
 
 
-def fit_least_squares(problem: Problem, options: Options) -> Polynomial:
+def fit_least_squares(problem: Problem, options: FitterOptions) -> Polynomial:
     return problem.solve(problem.candidates(min(options.max_terms, max(problem.count // 4, 1)), most=6_000))
 
 
-FITTERS: dict[str, Callable[[Problem, Options], Polynomial]] = {
+FITTERS: dict[str, Callable[[Problem, FitterOptions], Polynomial]] = {
     "ols": fit_least_squares,
     "exhaustive": fit_exhaustive,
     "stepwise": fit_stepwise,

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.proxies.regression.fitters.problem import Options, Problem
+from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem
 from capmodel.proxies.regression.polynomial import Polynomial
 
 _PENALTIES = 40
@@ -34,7 +34,7 @@ class _Moments:
         return np.asarray(((signed @ self.products) * signed).sum(axis=1))
 
 
-def fit_penalised(problem: Problem, options: Options) -> Polynomial:
+def fit_penalised(problem: Problem, options: FitterOptions) -> Polynomial:
     terms = problem.candidates(min(600, 2 * problem.count), most=6_000)
     level = np.average(problem.values, weights=problem.weights)
     if len(terms) == 1 or np.ptp(problem.values) == 0:
@@ -61,7 +61,7 @@ def fit_penalised(problem: Problem, options: Options) -> Polynomial:
     return Polynomial(tuple(terms[index] for index in kept), path[-1, kept])
 
 
-def _path(moments: _Moments, penalties: Array, options: Options) -> Array:
+def _path(moments: _Moments, penalties: Array, options: FitterOptions) -> Array:
     """(penalties, terms) coefficients.
 
     A LASSO path stops before it passes `max_terms`. An elastic net may pass it at once, and a stated penalty

@@ -10,7 +10,7 @@ from scipy import linalg
 from capmodel.arrays import Array
 from capmodel.errors import InputError
 from capmodel.proxies.regression.polynomial import Polynomial
-from capmodel.proxies.regression.terms import Basis, Limits, Term, ordered
+from capmodel.proxies.regression.terms import LegendreBasis, Term, TermLimits, ordered
 from capmodel.streams import stream
 
 # The most values in a matrix of candidates: 1.2 GB.
@@ -20,7 +20,7 @@ COLLINEAR = 1e-9
 
 
 @dataclass(frozen=True)
-class Options:
+class FitterOptions:
     """See the config reference for each one's meaning."""
 
     method: str = "stepwise"
@@ -43,7 +43,7 @@ class Problem:
     unit: Array  # (factors, points)
     values: Array
     weights: Array
-    limits: Limits
+    limits: TermLimits
     listed: tuple[Term, ...] | None = None  # the only candidates, if the user named them
 
     @property
@@ -64,9 +64,9 @@ class Problem:
         return self.values * self.root
 
     @cached_property
-    def basis(self) -> Basis:
+    def basis(self) -> LegendreBasis:
         degrees = np.max(self.listed, axis=0).tolist() if self.listed else self.limits.degrees
-        return Basis(self.unit, degrees, self.root)
+        return LegendreBasis(self.unit, degrees, self.root)
 
     def candidates(self, default_most: int, most: int = MAX_ENTRIES) -> list[Term]:
         """The constant first. Where the user set no limits, up to about `default_most` terms."""
@@ -87,7 +87,7 @@ class Problem:
     def subset(self, rows: Array) -> "Problem":
         return replace(self, unit=self.unit[:, rows], values=self.values[rows], weights=self.weights[rows])
 
-    def folds(self, options: Options) -> list[Array]:
+    def folds(self, options: FitterOptions) -> list[Array]:
         """A mask of the held-out points for each fold."""
         fold = stream(options.seed, "folds").permutation(self.count) % min(options.folds, self.count)
         return [fold == each for each in range(fold.max() + 1)]

@@ -9,7 +9,7 @@ from scipy.linalg import qr, solve_triangular
 
 from capmodel.arrays import Array
 from capmodel.errors import InputError
-from capmodel.proxies.regression.fitters.problem import COLLINEAR, MAX_ENTRIES, Options, Problem, information
+from capmodel.proxies.regression.fitters.problem import COLLINEAR, MAX_ENTRIES, FitterOptions, Problem, information
 from capmodel.proxies.regression.fitters.selection import Selection
 from capmodel.proxies.regression.polynomial import Polynomial
 from capmodel.proxies.regression.terms import Term, ordered, shifted
@@ -17,11 +17,11 @@ from capmodel.streams import stream
 
 # A search takes (problem, options, criterion), and gives terms, the most useful first. With no
 # criterion it goes on to the most terms allowed.
-Search = Callable[[Problem, Options, str | None], list[Term]]
+Search = Callable[[Problem, FitterOptions, str | None], list[Term]]
 _SEED_TERMS, _MOST_PAIRS = 300, 6_000
 
 
-def fit_stepwise(problem: Problem, options: Options) -> Polynomial:
+def fit_stepwise(problem: Problem, options: FitterOptions) -> Polynomial:
     search: Search = _resampled if options.resample else _backward if options.direction == "backward" else _forward
     if options.criterion != "cv":
         return problem.solve(search(problem, options, options.criterion))
@@ -44,11 +44,11 @@ def _path_errors(problem: Problem, held: Array, terms: list[Term]) -> Array:
     return np.asarray(((np.cumsum(steps, axis=0) - problem.target[held]) ** 2).sum(axis=1))
 
 
-def _most_terms(problem: Problem, options: Options) -> int:
+def _most_terms(problem: Problem, options: FitterOptions) -> int:
     return max(1, min(options.max_terms, problem.count))
 
 
-def _forward(problem: Problem, options: Options, criterion: str | None) -> list[Term]:
+def _forward(problem: Problem, options: FitterOptions, criterion: str | None) -> list[Term]:
     """Where the limits were not stated, or admit too many, a term waits until all its parents are in."""
     room, limits = MAX_ENTRIES // problem.count, problem.limits
     complete = problem.listed or (limits.stated and limits.terms(room))
@@ -90,7 +90,7 @@ def _forward(problem: Problem, options: Options, criterion: str | None) -> list[
     return [terms[index] for index in selection.chosen]
 
 
-def _backward(problem: Problem, options: Options, criterion: str | None) -> list[Term]:
+def _backward(problem: Problem, options: FitterOptions, criterion: str | None) -> list[Term]:
     terms = problem.candidates(min(problem.count // 3, 600), most=4_000)
     if len(terms) > problem.count:
         raise InputError(
@@ -129,7 +129,7 @@ def _eliminate(problem: Problem, terms: list[Term], criterion: str | None, most:
     return path[: 1 + int(information(by_size, np.arange(1, len(path) + 1), problem.count, criterion).argmin())]
 
 
-def _resampled(problem: Problem, options: Options, criterion: str | None) -> list[Term]:
+def _resampled(problem: Problem, options: FitterOptions, criterion: str | None) -> list[Term]:
     """Each step is judged on ten points a term, drawn afresh. A last pass on all points drops passengers."""
     terms, most = problem.candidates(1_500), _most_terms(problem, options)
     columns, rng = problem.basis.rows(terms).T.copy(), stream(options.seed, "resample")

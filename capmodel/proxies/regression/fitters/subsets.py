@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.proxies.regression.fitters.problem import Options, Problem, information
+from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem, information
 from capmodel.proxies.regression.polynomial import Polynomial
 from capmodel.proxies.regression.terms import Term
 from capmodel.streams import stream
@@ -17,7 +17,7 @@ _ELITE = 0.05
 class _Scorer:
     """The criterion for many sets of one size at once, from the candidates' inner products."""
 
-    def __init__(self, problem: Problem, terms: list[Term], options: Options) -> None:
+    def __init__(self, problem: Problem, terms: list[Term], options: FitterOptions) -> None:
         centred = problem.target - problem.root * np.average(problem.values, weights=problem.weights)
         rows = np.vstack([problem.basis.rows(terms), centred])
         self._gram, self._points, self._criterion = rows @ rows.T, problem.count, options.criterion
@@ -42,7 +42,7 @@ class _Scorer:
         return np.asarray(scored_on[-1, -1] - (beta * explained).sum(axis=1))
 
 
-def fit_exhaustive(problem: Problem, options: Options) -> Polynomial:
+def fit_exhaustive(problem: Problem, options: FitterOptions) -> Polynomial:
     terms = problem.candidates(16, most=_MOST_EXHAUSTIVE)
     scorer, best = _Scorer(problem, terms, options), (np.inf, [0])
     for size in range(min(len(terms), options.max_terms, problem.count)):
@@ -52,7 +52,7 @@ def fit_exhaustive(problem: Problem, options: Options) -> Polynomial:
     return problem.solve([terms[index] for index in best[1]])
 
 
-def fit_genetic(problem: Problem, options: Options) -> Polynomial:
+def fit_genetic(problem: Problem, options: FitterOptions) -> Polynomial:
     """Tournament selection, uniform cross-over, mutation and elitism, on a bit for each candidate."""
     terms = problem.candidates(min(500, max(problem.count // 2, 16)), most=6_000)
     scorer, rng = _Scorer(problem, terms, options), stream(options.seed, "genetic")
