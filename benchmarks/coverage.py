@@ -11,10 +11,12 @@ from capmodel.proxies.chebyshev.proxy import MatchingProxy
 
 def main() -> None:
     context = example("matching-paper")
-    model, sampler = context.model, context.scenarios.sampler
+    model, sampler = context.models.model, context.assumptions.scenarios.sampler
     scenarios = concatenate([sampler.block(index) for index in range(sampler.blocks)])
-    domain, points = context.factors.domain(model.factors, 0.0), np.full(35, 4)
-    proxy = MatchingProxy(fit_data_proxy(model.programme, domain, context.factors.base, points)[0], model.solver)
+    domain, points = context.assumptions.factors.domain(model.factors, 0.0), np.full(35, 4)
+    proxy = MatchingProxy(
+        fit_data_proxy(model.programme, domain, context.assumptions.factors.base, points)[0], model.solver
+    )
     exact = model.value(scenarios)["loss"]
     heading("γ", "First-order: scenarios", "First-order: ranks", "Certified: scenarios", "Certified: ranks")
     for prudence in (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.05):

@@ -43,7 +43,7 @@ def case(name: str) -> tuple[NestedProblem, float]:
         problem = nested_problem(built_in("{type: savings}"))
         return problem, float(np.mean(estimates(problem, 2, first_seed=1000, budget=10**8)["scr"]))
     context = built_in(f"{{type: put, strike: {200 if name == 'in-the-money put' else 100}}}")
-    return nested_problem(context), float(context.model.closed_form({"equity": stats.norm.ppf(0.995)}))
+    return nested_problem(context), float(context.models.model.closed_form({"equity": stats.norm.ppf(0.995)}))
 
 
 def _one(problem: NestedProblem, seed: int, options: dict[str, Any]) -> dict[str, Any]:

@@ -80,7 +80,9 @@ def step(settings: Settings) -> Step:
 
 
 def compute(context: Context, out: Path) -> BillResult:
-    return BillResult(heavy_runs=0, total=total_of(context.costs, context.budgets, context.extra_runs))
+    return BillResult(
+        heavy_runs=0, total=total_of(context.spending.costs, context.spending.budgets, context.spending.extra_runs)
+    )
 
 
 STAGE = Stage(step=step, compute=compute, read=BillResult.from_summary, may_run_model=False)

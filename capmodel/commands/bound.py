@@ -80,16 +80,16 @@ def step(settings: Settings) -> Step:
 def compute(context: Context, out: Path) -> BoundResult:
     settings, source = context.settings.section_or_default(BoundSettings), context.settings.proxy_source
     assert source is not None
-    proxy, stored, measure = context.proxy, context.stored_scenarios, context.measure
+    proxy, stored, measure = context.upstream.proxy, context.upstream.scenarios, context.assumptions.measure
     prudence = settings.prudence or source.traits.prudence
     if absent := [name for name in proxy.factors if name not in stored.names]:
         raise InputError(f"{context.where('risks')}: the proxy needs {some(absent)}. Add them, or set `proxy.factors`.")
-    if settled := context.proxy_result.settled:
+    if settled := context.upstream.proxy_result.settled:
         return _passed_on(out, context, settled, settings)
     estimator = partial(_estimate, proxy, settings.method, prudence, context.where("proxy"))
     flagged = _write_losses(out, estimator, stored, proxy.factors, source.microseconds(proxy), context.pool)
 
-    bounds = settings.method if source.traits.takes_bound_method else context.proxy_result.bounds
+    bounds = settings.method if source.traits.takes_bound_method else context.upstream.proxy_result.bounds
     sheet, doubts = funded_balance(context, may_pay=False)
     group_bounds = GroupBounds.of_run(context, prudence)
     position = Position.read(sheet, measure, _group_losses(out, context, group_bounds))
@@ -112,27 +112,27 @@ def compute(context: Context, out: Path) -> BoundResult:
         outside_domain_scenarios=outside,
         warnings=warnings,
     )
-    if "coverage" not in context.folder.tables(context.provider(PROXY)):
+    if "coverage" not in context.upstream.folder.tables(context.upstream.provider(PROXY)):
         return result
-    usage = context.folder.table(context.provider(PROXY), "coverage").column("usage")
+    usage = context.upstream.table(PROXY, "coverage").column("usage")
     if group_bounds.envelopes:
         usage = group_bounds.envelopes.usage
     return replace(result, coverage=float(np.mean(usage <= prudence)), coverage_points=len(usage))
 
 
 def _group_losses(out: Path, context: Context, bounds: GroupBounds) -> GroupLosses:
-    table, sheet = StoredTable(out / "losses.parquet"), context.balance
+    table, sheet = StoredTable(out / "losses.parquet"), context.assumptions.balance
     if not sheet.entities:
         return GroupLosses(read_losses(table))
     if component_names(table.names) or sheet.by_components:
         require_components(sheet, component_names(table.names), context.where)
-    blocks = zip(context.stored_scenarios.blocks(context.proxy.factors), table.blocks(), strict=True)
+    blocks = zip(context.upstream.scenarios.blocks(context.upstream.proxy.factors), table.blocks(), strict=True)
     return GroupLosses.joined((bounds(factors, estimate) for factors, estimate in blocks), table.count)
 
 
 def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSettings) -> BoundResult:
     """A proxy that settles the SCR has bounded every scenario already."""
-    losses, measure, targets = context.losses(PROXY), context.measure, settled.targets or {}
+    losses, measure, targets = context.upstream.losses(PROXY), context.assumptions.measure, settled.targets or {}
     with TableWriter(out / "losses.parquet") as writer:
         for block in losses.blocks([name for name in losses.names if name != "valued"]):
             writer.append(block)

@@ -107,15 +107,15 @@ class MlmcResult(Result):
 
 
 def nested_problem(context: Context) -> NestedProblem:
-    sampler = context.scenarios.sampler
+    sampler = context.assumptions.scenarios.sampler
     if sampler is None:
         raise InputError(f"{context.where('risks', 'file')}: mlmc-scr draws its own scenarios. Give `factors`.")
-    return NestedProblem(sampler.risks, context.nested_model.inner)
+    return NestedProblem(sampler.risks, context.models.nested_model.inner)
 
 
 def compute(context: Context, out: Path) -> MlmcResult:
     settings, level = context.settings.section_or_default(MlmcSettings), context.settings.capital.level
-    saved = Checkpoints(context.out / PRIVATE / "mlmc", context.folder.index["keys"]["mlmc-scr"])
+    saved = Checkpoints(context.out / PRIVATE / "mlmc", context.upstream.folder.index["keys"]["mlmc-scr"])
     small = context.settings.model_traits.quick_budget
     pool = context.pool.only_if(bool(settings.tolerance) or (settings.budget or 4_000_000) > small)
 
@@ -140,7 +140,7 @@ def compute(context: Context, out: Path) -> MlmcResult:
     found = MlmcResult(
         method=settings.method, level=level, threshold=settings.threshold, warnings=result.warnings, **result.figures
     )
-    if simulated := context.nested_model.simulated_own_funds():
+    if simulated := context.models.nested_model.simulated_own_funds():
         found = _with_base_error(found, *simulated)
     saved.discard()
     return found

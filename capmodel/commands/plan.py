@@ -54,8 +54,8 @@ def step(settings: Settings) -> Step:
 
 
 def compute(context: Context, out: Path) -> PlanResult:
-    settings, measure = context.settings.section_or_default(TargetSettings), context.measure
-    bound = LossResult.from_summary(context.folder.summary(context.provider(BOUNDS))).figures
+    settings, measure = context.settings.section_or_default(TargetSettings), context.assumptions.measure
+    bound = LossResult.from_summary(context.upstream.summary(BOUNDS)).figures
     search = joint_search(context, settings)
     one_shot = len(search.one_shot())
     result = PlanResult(
@@ -78,12 +78,13 @@ def compute(context: Context, out: Path) -> PlanResult:
         for each in (result.expected_runs, one_shot)
     )
     costs = {
-        name: replace(each, likely=likely, most=most) if each.adaptive else each for name, each in context.costs.items()
+        name: replace(each, likely=likely, most=most) if each.adaptive else each
+        for name, each in context.spending.costs.items()
     }
-    result = replace(result, total=bill.total_of(costs, context.budgets, context.extra_runs))
+    result = replace(result, total=bill.total_of(costs, context.spending.budgets, context.spending.extra_runs))
     if not np.isfinite(bound.standard_error):
         return replace(result, reasons={**result.reasons, "best_scenarios": "the sampling error is not finite"})
-    untaxed = context.capital(BOUNDS).standard_error
+    untaxed = context.upstream.capital(BOUNDS).standard_error
     errors = error_by_scenario_count(search.leading.proxy, search.goal, measure, untaxed, result.budget)
     write_table(out / "scenario_counts.parquet", errors)
     best = int(np.nanargmin(errors["total_error"])) if not np.isnan(errors["total_error"]).all() else 0

@@ -2,16 +2,18 @@
 
 import logging
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from capmodel.engine.context import Context
+from capmodel.engine.fingerprints import resolved
 from capmodel.engine.graph import PROXY, SCENARIOS, Step
-from capmodel.engine.idle_keys import idle_proxy_keys
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Stage
+from capmodel.errors import InputError
 from capmodel.files.store.parquet import write_table
 from capmodel.models.spending import CostEstimate
 from capmodel.proxies.registry import method_named
@@ -46,7 +48,8 @@ def compute(context: Context, out: Path) -> ProxyResult:
     write_table(out / "terms.parquet", {"proxy": [], "term": [], "coefficient": np.zeros(0)})  # for a method with none
     proxy, result = context.settings.proxy.fit(context.fit_context, out)
     save_proxy(out, proxy)
-    return result
+    idle = idle_proxy_keys(context.settings)
+    return replace(result, warnings=[*idle, *(result.warnings or ())]) if idle else result
 
 
 def cost(context: Context) -> CostEstimate | None:
@@ -61,6 +64,16 @@ def check(context: Context) -> None:
     context.settings.proxy.check(context.fit_context)
 
 
+def guard(context: Context) -> None:
+    """A proxy that starts from an earlier run must not overwrite that run."""
+    settings, source = context.settings, context.settings.proxy_source
+    if source and (earlier := source.traits.earlier_run) and earlier.resolve() == context.out.resolve():
+        place = context.where("roll_forward", "run") if settings.roll_forward else context.where("proxy", "prior")
+        raise InputError(
+            f"{place}: is this run's own folder. Set a new `valuation_date` or --out. Nothing was changed."
+        )
+
+
 def read(summary: Mapping[str, Any]) -> ProxyResult:
     return method_named(summary["method"]).RESULT.from_summary(summary)
 
@@ -70,4 +83,31 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
         yield result.section(reader, stage)
 
 
-STAGE = Stage(step=step, compute=compute, read=read, cost=cost, check=check, sections=sections)
+_OWN_FUNDS = " If the model returns own funds, set `model.returns: own_funds`."
+
+
+def idle_proxy_keys(settings: Settings) -> list[str]:
+    """A warning for each key that is valid, but does nothing beside the others that the config has."""
+    if settings.proxy is None or settings.roll_forward:
+        return []
+    reasons = {}
+    if settings.fitting.data:
+        reasons["design"] = "the proxy is fitted to `data`."
+    else:
+        reasons["standard_error"] = "it describes `proxy.data`, and there is none."
+        if not _reads_results(resolved(settings)):
+            reasons["target"] = "it describes a table of results, and there is none."
+            advice = _OWN_FUNDS if settings.model_traits.firms_own and not settings.model_traits.extra_runs else ""
+            reasons["base_own_funds"] = reasons["target"] + advice
+    if not settings.model_traits.nested:
+        reasons |= dict.fromkeys(("inner", "check_inner"), "the model is not nested.")
+    stated = settings.proxy.model_fields_set
+    return [f"`proxy.{key}` has no effect: {why}" for key, why in reasons.items() if key in stated]
+
+
+def _reads_results(config: dict[str, Any]) -> bool:
+    """Whether the proxy is tested on a table, which is laid out as `proxy` says."""
+    return bool((config.get("validate") or {}).get("data"))
+
+
+STAGE = Stage(step=step, compute=compute, read=read, cost=cost, check=check, guard=guard, sections=sections)

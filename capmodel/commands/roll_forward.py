@@ -57,7 +57,11 @@ def rolled_proxy(fit_context: FitContext, settings: RollForwardSettings) -> tupl
     where = fit_context.where
     with located(where("roll_forward", "run")):
         old = load_regression(settings.run)
-    base = fit_context.factors.base if fit_context.factors.risks else dict.fromkeys(old.factors, 0.0)
+    base = (
+        fit_context.assumptions.factors.base
+        if fit_context.assumptions.factors.risks
+        else dict.fromkeys(old.factors, 0.0)
+    )
     if absent := [name for name in old.factors if name not in base]:
         raise InputError(f"{where('risks')}: the earlier proxy needs {some(absent)}. Add them, or fit afresh.")
     for key, known in (("moves", old.factors), ("volumes", (*old.parts, TOTAL))):
@@ -103,7 +107,7 @@ def compute(context: Context, out: Path) -> RollResult:
         if move.limit is not None
     ]
     scr, pilot = None, None
-    if risks := fit_context.factors.risks:
+    if risks := fit_context.assumptions.factors.risks:
         pilot = risks.sample(BLOCK, "pilot", repeats=True)
         scr = value_at_risk(proxy.loss(pilot), fit_context.level)
         triggers += _domain_triggers(proxy.domain, risks, fit_context.level)
@@ -182,10 +186,10 @@ def _back_test(
         return seen if len(seen) >= FEWEST_HELD_OUT else None
     if pilot is None or test.points < FEWEST_HELD_OUT:
         return None
-    drawn = fit_context.factors.scenarios.sample(min(test.points // 2, BLOCK), "back-test")
+    drawn = fit_context.assumptions.factors.scenarios.sample(min(test.points // 2, BLOCK), "back-test")
     box = Domain(Domain.around(pilot).ranges | proxy.domain.ranges)
     filled = space_filling(box, test.points - test.points // 2, stream(fit_context.seed, "back-test"), sobol=False)
-    return fit_context.observer(concatenate([filled, drawn]), "back-test")
+    return fit_context.models.observer(concatenate([filled, drawn]), "back-test")
 
 
 def step(settings: Settings) -> Step:

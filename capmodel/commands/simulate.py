@@ -86,7 +86,7 @@ def _base_warnings(context: Context) -> list[str]:
     settings = context.settings
     if not (settings.model or settings.proxy_source):
         return []
-    return base_warnings(context.scenarios, own_funds=settings.model_gives_own_funds)
+    return base_warnings(context.assumptions.scenarios, own_funds=settings.model_gives_own_funds)
 
 
 def check(context: Context) -> None:
@@ -99,13 +99,13 @@ def cost(context: Context) -> CostEstimate | None:
     if not _values_all(context.settings):
         return None
     return CostEstimate(
-        runs=context.scenarios.count,
+        runs=context.assumptions.scenarios.count,
         remedy="add `proxy: {method: learning}`, since with no proxy every scenario is valued",
     )
 
 
 def compute(context: Context, out: Path) -> SimulateResult:
-    source = context.scenarios
+    source = context.assumptions.scenarios
     warnings = _base_warnings(context)
     _write_scenarios(out, source, context)
     _write_risks(out, source)
@@ -119,14 +119,14 @@ def compute(context: Context, out: Path) -> SimulateResult:
     )
     if not _values_all(context.settings):
         return result
-    measure = context.measure
-    _value_all(out, partial(context.component_check.value, context.heavy), context.pool)
+    measure = context.assumptions.measure
+    _value_all(out, partial(context.models.component_check.value, context.models.heavy), context.pool)
     sheet, doubts = funded_balance(context)
     position = Position.read(sheet, measure, _group_losses(out, sheet))
     restate_losses(out, position)
     capital, more = describe_position(out, position, exact=True)
     valued = StoredTable(out / "losses.parquet")
-    figures, own_funds = context.exact_model.figures(), context.heavy.base_own_funds()
+    figures, own_funds = context.models.exact_model.figures(), context.models.heavy.base_own_funds()
     return replace(
         result,
         capital=with_solvency(capital, position),
@@ -146,7 +146,7 @@ def _write_scenarios(out: Path, source: Scenarios, context: Context) -> None:
             blocks = pool.map(source.sampler.block, [(index,) for index in range(count)], total=count, label="drawing")
             if context.settings.model_traits.firms_own:
                 stored = context.out / "simulate" / "scenarios.parquet"
-                blocks = kept_scenarios(blocks, stored, context.folder.index["config"])
+                blocks = kept_scenarios(blocks, stored, context.upstream.folder.index["config"])
             for index, block in enumerate(blocks):
                 writer.append({"scenario": index * BLOCK + np.arange(1, length(block) + 1), **block})
         else:

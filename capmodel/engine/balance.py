@@ -16,7 +16,7 @@ from capmodel.report.wording import number
 
 def check_balance(context: Context) -> None:
     """Raise whatever can be found wrong with no heavy run."""
-    settings, sheet, where = context.settings, context.balance, context.where
+    settings, sheet, where = context.settings, context.assumptions.balance, context.where
     if not sheet.entities:
         return
     lacking = [f"'{each.name}'" for each in sheet.entities if each.own_funds is None]
@@ -40,8 +40,8 @@ def check_balance(context: Context) -> None:
         whole = len(settings.fitting.target) == 1 or settings.fitting.base_own_funds is not None
         if sheet.by_components or not whole:
             require_components(sheet, () if whole else settings.fitting.target, where)
-    if settings.has_cheap_model and (value := context.exact_model.direct()):
-        require_components(sheet, component_names(value(repeat(context.factors.base))), where)
+    if settings.has_cheap_model and (value := context.models.exact_model.direct()):
+        require_components(sheet, component_names(value(repeat(context.assumptions.factors.base))), where)
 
 
 def funded_balance(context: Context, *, may_pay: bool = True) -> tuple[BalanceSheet, list[str]]:
@@ -49,10 +49,10 @@ def funded_balance(context: Context, *, may_pay: bool = True) -> tuple[BalanceSh
 
     They cost a heavy run if the firm's model has not been run yet, which only a stage that `may_pay` will make.
     """
-    sheet, settings = context.balance, context.settings
+    sheet, settings = context.assumptions.balance, context.settings
     source = settings.proxy_source
     at_hand = may_pay or settings.has_cheap_model or (source is not None and source.traits.runs_model)
-    if settings.takes_own_funds_from_model and at_hand and (base := context.heavy.base_own_funds()):
+    if settings.takes_own_funds_from_model and at_hand and (base := context.models.heavy.base_own_funds()):
         sheet = _with_own_funds(sheet, base, context.where)
     return sheet, list(_doubts(sheet))
 

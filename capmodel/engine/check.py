@@ -33,16 +33,16 @@ def check(catalogue: Catalogue, context: Context) -> Checked:
         found = replace(found, stages=stages_for(context, RUN))
     factors_known = False
     with problems.caught():
-        if scenarios := context.factors.risks:
+        if scenarios := context.assumptions.factors.risks:
             for _ in scenarios.table.blocks() if scenarios.table else ():
                 pass
             found = replace(found, scenarios=scenarios.count, factors=list(scenarios.base))
         factors_known = True
         if scenarios:
-            found = replace(found, level=context.measure.level)
+            found = replace(found, level=context.assumptions.measure.level)
     with problems.caught():
         if settings.model and factors_known:
-            _ = context.model
+            _ = context.models.model
             found = replace(found, model=settings.model.kind)
         elif settings.model:
             settings.model.check_tables(context.where, settings.valuation_date)
@@ -52,7 +52,7 @@ def check(catalogue: Catalogue, context: Context) -> Checked:
             if not context.graph.steps[name].lacks:
                 stage.check(context)
     with problems.caught():
-        _ = context.budgets
+        _ = context.spending.budgets
     problems.raise_any()
     inputs = context.fingerprints.inputs(settings)
     tables = for_manifest(inputs)

@@ -22,12 +22,14 @@ class GroupBounds:
 
     @classmethod
     def of_run(cls, context: Context, prudence: float) -> "GroupBounds":
-        sheet, stage = context.balance, context.provider(PROXY)
-        proxy = as_polynomials(context.proxy)
-        if not (sheet.by_components and proxy and COMPONENT_ERRORS in context.folder.tables(stage)):
+        sheet, stage = context.assumptions.balance, context.upstream.provider(PROXY)
+        proxy = as_polynomials(context.upstream.proxy)
+        if not (sheet.by_components and proxy and COMPONENT_ERRORS in context.upstream.folder.tables(stage)):
             return cls(sheet, prudence)
         return cls(
-            sheet, prudence, GroupEnvelopes.measured(sheet, proxy, context.folder.table(stage, COMPONENT_ERRORS))
+            sheet,
+            prudence,
+            GroupEnvelopes.measured(sheet, proxy, context.upstream.folder.table(stage, COMPONENT_ERRORS)),
         )
 
     @property

@@ -1,7 +1,7 @@
 """The config's model, built on first use, with its identity and its ledger."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import Array, concatenate, take
+from capmodel.engine.assumptions import Assumptions
 from capmodel.engine.earlier import tabled_points
 from capmodel.engine.fingerprints import Fingerprints, resolved
 from capmodel.engine.identity import Identity, is_used
 from capmodel.engine.settings import Settings
+from capmodel.engine.spending import LARGE_SHARE, RunCounter
 from capmodel.errors import InputError
 from capmodel.files.config.loading import Where
 from capmodel.files.store.ledger import Ledger, copy_results, scenario_keys
@@ -25,6 +27,7 @@ from capmodel.models.failures import counted_as_worst
 from capmodel.models.protocols import OWN_FUNDS, ExactModel, Model, NestedModel
 from capmodel.models.seam import Heavy
 from capmodel.parallel import Pool
+from capmodel.proxies.observations import ComponentCheck, Observer
 
 log = logging.getLogger(__name__)
 # The longest path in a model's folder of the ledger.
@@ -35,12 +38,18 @@ _DEEPEST = 60
 class ModelAccess:
     settings: Settings
     where: Where
-    base: Callable[[], dict[str, float]]
+    assumptions: Assumptions
     fingerprints: Fingerprints
     out: Path
     pool: Pool
-    may_run: bool
+    may_run: bool = True  # False under --plan
     _revision: str = ""  # of how a built-in model's tables are read
+
+    @cached_property
+    def base(self) -> dict[str, float]:
+        if self.settings.model is not None and self.assumptions.factors.risks is not None:
+            self.settings.model.check_risks(self.assumptions.factors.risks, self.where)
+        return self.assumptions.factors.base
 
     @cached_property
     def _identity(self) -> Identity:
@@ -69,7 +78,7 @@ class ModelAccess:
         settings, portable = self.settings, self.pool.scheduler is not None
         assert settings.model is not None
         context = BuildContext(
-            self.where, self.base(), settings.valuation_date, self.identity, self.out, portable, self._home
+            self.where, self.base, settings.valuation_date, self.identity, self.out, portable, self._home
         )
         with recording() as read:
             model = settings.model.build(context)
@@ -102,15 +111,43 @@ class ModelAccess:
             model,
             ledger,
             self.pool,
-            base=self.base(),
+            base=self.base,
             may_run=self.may_run,
             tolerant=traits.tolerant,
             points=points,
             drawn=drawn,
         )
+        heavy.watcher = self.counter
         if traits.firms_own and not is_used(home):
             heavy.before_running = self._say_what_changed
         return heavy
+
+    @property
+    def observer(self) -> Observer:
+        settings = self.settings
+        source = self.nested_model if settings.model_traits.nested else self.heavy
+        return Observer(
+            source,
+            self.assumptions.factors.base,
+            self.pool,
+            settings.seed,
+            settings.fitting.check_inner,
+            self.where,
+            self.component_check,
+        )
+
+    @cached_property
+    def component_check(self) -> ComponentCheck:
+        traits = self.settings.model_traits
+        return ComponentCheck(self.assumptions.balance, self.where, probing=traits.firms_own and not traits.handed_off)
+
+    @cached_property
+    def counter(self) -> RunCounter:
+        settings = self.settings
+        uncapped = (
+            settings.model_traits.firms_own and settings.has_risks and not (settings.spend and settings.spend.runs)
+        )
+        return RunCounter(LARGE_SHARE * self.assumptions.scenarios.count if uncapped else np.inf)
 
     def _join_shared(self, home: Path) -> None:
         """Bring along what the run folder's own ledger holds."""
@@ -126,7 +163,7 @@ class ModelAccess:
         self._identity.claim(self._home)
         points = KnownPoints(self._home)
         if len(ledger) and not (self._home / "points").is_dir():
-            for factors in tabled_points(self.out, self.base()):
+            for factors in tabled_points(self.out, self.base):
                 keys = scenario_keys(factors)
                 valued = ledger.find(keys)[0]
                 points.remember(take(factors, valued), keys[valued])
@@ -146,7 +183,7 @@ class ModelAccess:
         known = self.settings.model_traits.from_base or any(each.startswith(OPENING) for each in earlier)
         if heavy.sample and not known:
             factors, losses = zip(*heavy.sample, strict=True)
-            found += filter(None, [base_loss_warning(concatenate(factors), np.concatenate(losses), self.base())])
+            found += filter(None, [base_loss_warning(concatenate(factors), np.concatenate(losses), self.base)])
         heavy.failures.clear()
         heavy.sample.clear()
         return found

@@ -14,12 +14,11 @@ from threadpoolctl import threadpool_limits
 from capmodel.engine.catalogue import Catalogue
 from capmodel.engine.context import Context
 from capmodel.engine.fingerprints import installation, resolved, stated_keys
-from capmodel.engine.graph import PROXY
-from capmodel.engine.idle_keys import idle_proxy_keys
 from capmodel.engine.overview import Overview
 from capmodel.engine.run_report import run_report
 from capmodel.engine.stage import Stage
 from capmodel.engine.tables_read import for_manifest, stored_records, table_warnings
+from capmodel.engine.upstream import Upstream
 from capmodel.errors import InputError, Problems, WaitingForResults
 from capmodel.files.store.files import csv_text, data_hash, disk_errors, json_text, write_atomically
 from capmodel.files.store.writer import FolderWriter, locked
@@ -48,10 +47,10 @@ def stages_for(context: Context, command: str) -> list[str]:
 def execute(catalogue: Catalogue, context: Context, command: str, *, force: bool = False) -> Overview:
     """The results of the command's stage, and of those before it."""
     needed = stages_for(context, command)
-    context.may_run = all(catalogue.stages[name].may_run_model for name in needed)
+    context.models.may_run = all(catalogue.stages[name].may_run_model for name in needed)
     for stage in catalogue.stages.values():
         stage.guard(context)
-    _guard(context, needed)
+    _guard_spending(context, needed)
     keys, inputs = _keys(context, needed)
     index = {
         "name": context.config.name,
@@ -62,10 +61,11 @@ def execute(catalogue: Catalogue, context: Context, command: str, *, force: bool
         "keys": keys,
     }
     with disk_errors(), locked(context.out, catalogue.stages), threadpool_limits(1):
-        folder = context.folder = FolderWriter(context.out, index)
+        folder = FolderWriter(context.out, index)
+        context.upstream = Upstream(context.graph, folder)
         delegating = any(catalogue.stages[name].delegates for name in needed)
         handoff = None if delegating else _handoff(context, needed)
-        if handoff and context.may_run:
+        if handoff and context.models.may_run:
             _ask_early(context)
         waiting: dict[str, WaitingForResults] = {}
         for name in needed:
@@ -103,20 +103,15 @@ def _write_derived(catalogue: Catalogue, context: Context, folder: FolderWriter)
     )
 
 
-def _guard(context: Context, needed: list[str]) -> None:
-    """Refuse, before the folder is touched, what could only end badly."""
-    settings, source = context.settings, context.settings.proxy_source
-    if source and (earlier := source.traits.earlier_run) and earlier.resolve() == context.out.resolve():
-        place = context.where("roll_forward", "run") if settings.roll_forward else context.where("proxy", "prior")
-        raise InputError(
-            f"{place}: is this run's own folder. Set a new `valuation_date` or --out. Nothing was changed."
-        )
+def _guard_spending(context: Context, needed: list[str]) -> None:
+    """Refuse, before the folder is touched, a stage for which `spend` sets no runs aside."""
+    settings = context.settings
     if settings.spend is None:
         return
-    if not context.budgets:
+    if not context.spending.budgets:
         log.warning(f"{context.where('spend')}: has no effect, since no stage of this config makes heavy runs.")
     for name in needed:
-        if name not in context.budgets and settings.has_exact_model and context.estimators[name](context):
+        if name not in context.spending.budgets and settings.has_exact_model and context.cost_of[name](context):
             raise InputError(
                 f"{context.where('spend')}: sets no runs aside for {name}, which `run` would not do. "
                 f"Give the config a `{name}` section."
@@ -125,10 +120,10 @@ def _guard(context: Context, needed: list[str]) -> None:
 
 def _ask_early(context: Context) -> None:
     """With few trips, what later stages will need goes out with the first request."""
-    for name, budget in context.budgets.items():
-        if budget.trips is not None and (early := context.costs[name].early):
+    for name, budget in context.spending.budgets.items():
+        if budget.trips is not None and (early := context.spending.costs[name].early):
             with suppress(WaitingForResults):
-                context.observer(early(), name)
+                context.models.observer(early(), name)
 
 
 def _keys(context: Context, needed: list[str]) -> tuple[dict[str, str], dict[str, Any]]:
@@ -145,7 +140,7 @@ def _keys(context: Context, needed: list[str]) -> tuple[dict[str, str], dict[str
             dated = context.settings.valuation_date if "model" in sections else None
             meaning = context.fingerprints.of(sections)
             inputs[name] = context.fingerprints.inputs(sections)
-            allowed = [asdict(context.budgets[name])] if name in context.budgets else []
+            allowed = [asdict(context.spending.budgets[name])] if name in context.spending.budgets else []
             keys[name] = data_hash(
                 [name, installation(), meaning, dated, [keys[earlier] for earlier in after], *allowed]
             )
@@ -158,8 +153,8 @@ def _handoff(context: Context, needed: list[str]) -> ExactModel | None:
     wanted = any("model" in context.graph.steps[name].uses for name in needed)
     if not (wanted and context.settings.model_traits.handed_off):
         return None
-    context.exact_model.reconcile(context.access.heavy.ledger)
-    return context.exact_model
+    context.models.exact_model.reconcile(context.models.heavy.ledger)
+    return context.models.exact_model
 
 
 def _bring_up_to_date(
@@ -179,17 +174,17 @@ def _bring_up_to_date(
 
 def _with_warnings(context: Context, name: str, result: Result) -> Result:
     """Add those about the model's results and the config, which no one stage owns."""
-    before = [each for each in context.graph.with_earlier([name]) if each != name and not context.folder.fault(each)]
-    more = context.access.warnings(
-        [text for each in before for text in context.folder.summary(each).get("warnings", ())]
+    before = [
+        each for each in context.graph.with_earlier([name]) if each != name and not context.upstream.folder.fault(each)
+    ]
+    more = context.models.warnings(
+        [text for each in before for text in context.upstream.folder.summary(each).get("warnings", ())]
     )
-    if name == context.graph.provider(PROXY):
-        more += idle_proxy_keys(context.settings)
     return replace(result, warnings=[*more, *(result.warnings or ())]) if more else result
 
 
 def _compute(context: Context, folder: FolderWriter, name: str, stage: Stage, inputs: dict[str, Any]) -> None:
-    started, before = time.monotonic(), context.access.heavy_counts
+    started, before = time.monotonic(), context.models.heavy_counts
     manifest = {
         "config": resolved(context.settings),
         "inputs": inputs,
@@ -199,12 +194,12 @@ def _compute(context: Context, folder: FolderWriter, name: str, stage: Stage, in
         "host": platform.node(),
     }
     context.stage = name
-    context.counter.begin_stage()
+    context.models.counter.begin_stage()
     with folder.writing(name, manifest) as out:
         summary = _with_warnings(context, name, stage.compute(context, out)).to_summary()
         (out / "summary.json").write_text(json_text({"stage": name, **summary}), encoding="utf-8")
-        context.counter.save(out)
-        paid, reused = (context.access.heavy_counts - before).tolist()
+        context.models.counter.save(out)
+        paid, reused = (context.models.heavy_counts - before).tolist()
         manifest |= {"seconds": round(time.monotonic() - started, 3), "new_heavy_runs": paid}
         manifest["tables"] = for_manifest(inputs)
     if reused:

@@ -5,13 +5,16 @@ command asks for it, and no order of commands can pass a cap.
 """
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.engine.graph import Graph
+from capmodel.engine.settings import Settings
 from capmodel.errors import InputError
 from capmodel.files.config.loading import Where
 from capmodel.files.store.folder import RunFolder
@@ -21,12 +24,42 @@ log = logging.getLogger(__name__)
 
 # With this many trips left, an adaptive stage spares one for the stages after it.
 _PLENTY_OF_TRIPS = 5
-# For a stage's optional runs it spares a third of its trips, up to this many, and this share of the runs that are not fixed.
+# For a stage's optional runs it spares a third of its trips, up to this many, and this share of the runs that
+# are not fixed.
 _OPTIONAL_TRIPS, _OPTIONAL_SHARE = 3, 0.4
 # With no cap, valuing more than this share of the scenarios is worth a warning.
 LARGE_SHARE = 1 / 20
 _KEYS = "valued.npy"
 _MOST_KEYS = 200_000
+
+
+@dataclass
+class Spending:
+    """What each stage of a whole run asks of the heavy model, and its share of `spend`."""
+
+    settings: Settings
+    where: Where
+    graph: Graph
+    cost_of: Callable[[str], CostEstimate | None]
+
+    @cached_property
+    def costs(self) -> dict[str, CostEstimate]:
+        if not self.settings.has_exact_model:
+            return {}
+        stages = [
+            name for name in self.graph.with_earlier(self.graph.asked_of_run()) if not self.graph.steps[name].lacks
+        ]
+        return {name: cost for name in stages if (cost := self.cost_of(name))}
+
+    @property
+    def extra_runs(self) -> int:
+        """Scenarios that the connector values of its own accord."""
+        return self.settings.model_traits.extra_runs if self.costs else 0
+
+    @cached_property
+    def budgets(self) -> dict[str, Budget]:
+        spend = self.settings.spend
+        return share_out(spend, self.costs, self.graph, self.extra_runs, self.where) if spend else {}
 
 
 def share_out(

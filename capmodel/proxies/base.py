@@ -1,7 +1,7 @@
 """What a proxy method declares: its settings, its traits, how it is fitted, and what it saves."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Protocol
 
@@ -60,39 +60,57 @@ class ProxyTraits:
     check_inner: int = 10_000  # inner samples behind each of a nested model's results that test it
 
 
+class RiskService(Protocol):
+    """What the config assumes."""
+
+    @property
+    def factors(self) -> Factors: ...
+
+    @property
+    def measure(self) -> Measure: ...
+
+    @property
+    def balance(self) -> BalanceSheet: ...
+
+
+class ModelService(Protocol):
+    """The heavy model. All but `model` open the ledger, and so are not for `check`."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def heavy(self) -> Heavy: ...
+
+    @property
+    def observer(self) -> Observer: ...
+
+
+class EarlierStages(Protocol):
+    @property
+    def scenarios(self) -> StoredTable: ...
+
+
+class RunService(Protocol):
+    """The run in progress. Neither is known while costs are being estimated."""
+
+    @property
+    def upstream(self) -> EarlierStages: ...
+
+    @property
+    def budget(self) -> Budget: ...
+
+
 @dataclass(frozen=True)
 class FitContext:
-    """What a proxy is fitted to."""
+    """What a proxy is fitted to. The engine supplies the services."""
 
     where: Where
     seed: int
     level: float
-    factors: Factors
-    build: Callable[[], Model]  # on first use
-    observe: Callable[[], Observer]  # opens the ledger, and so is not for `check`
-    measure: Callable[[], Measure]
-    stored: Callable[[], StoredTable]  # the run's scenarios, for a method that `settles`
-    allowed: Callable[[], Budget]  # not known while the bills are being drawn up
-    balance: BalanceSheet = field(default_factory=BalanceSheet, kw_only=True)
-
-    @property
-    def budget(self) -> Budget:
-        return self.allowed()
-
-    @property
-    def heavy(self) -> Heavy:
-        """The seam to a model that is not nested."""
-        source = self.observer.source
-        assert isinstance(source, Heavy)
-        return source
-
-    @property
-    def model(self) -> Model:
-        return self.build()
-
-    @property
-    def observer(self) -> Observer:
-        return self.observe()
+    assumptions: RiskService
+    models: ModelService
+    run: RunService
 
 
 @dataclass(frozen=True)

@@ -66,5 +66,5 @@ class GivenSettings(ProxyMethod):
         for key, formula in formulas.items():
             with located(context.where("proxy", key)):
                 free = [name for name in formula.names if name not in CONSTANTS]
-                used += formula.columns(context.factors.base if context.factors.risks else free)
+                used += formula.columns(context.assumptions.factors.base if context.assumptions.factors.risks else free)
         return GivenProxy(tuple(dict.fromkeys(used)), *formulas.values())

@@ -40,23 +40,23 @@ def context_of(job, kind, out="out"):
 def valued(job, context, scenarios):
     """A system that is run by hand returns the equity factor as its loss."""
     with suppress(WaitingForResults):
-        return context.heavy.value(scenarios)
+        return context.models.heavy.value(scenarios)
     assert context.settings.model_traits.handed_off
     for request in job.folder.glob("to_value/*.csv"):
         ids = csv_column(request, "scenario").astype(np.int64)
         job.csv(f"valued/{request.name}", scenario=ids, loss=csv_column(request, "equity"))
-    return context.heavy.value(scenarios)
+    return context.models.heavy.value(scenarios)
 
 
 @pytest.mark.parametrize("kind", [each.choices("type")[0] for each in MODELS])
 def test_a_model_keeps_the_contract(job, kind):
     context = context_of(job, kind)
-    settings, model = context.settings.model, context.model
+    settings, model = context.settings.model, context.models.model
     assert settings.kind == kind
     assert isinstance(model, NestedModel if settings.traits.nested else ExactModel)
     assert (settings.own_risks(context.where) is None) == (settings.traits.own_base is None)
-    assert set(model.factors) <= set(context.factors.base)
-    scenarios = context.scenarios.sample(12, "contract")
+    assert set(model.factors) <= set(context.assumptions.factors.base)
+    scenarios = context.assumptions.scenarios.sample(12, "contract")
     untouched = {name: values.copy() for name, values in scenarios.items()}
 
     if settings.traits.nested:

@@ -58,9 +58,9 @@ def allocate(
     rows += _completed("category", grouped, split) if grouped else []
     write_table(out / "capital.parquet", from_rows([row.row(split.after_tax.value) for row in rows]))
     hierarchy = CapitalHierarchy(split, {(row.kind, row.name): row for row in rows}, factors[0].basis)
-    levels = list(hierarchy.levels(categories)) if grouped else []
-    if levels:
-        write_table(out / "categories.parquet", from_rows([row.to_row() for row in levels]))
+    steps = list(hierarchy.rows(categories)) if grouped else []
+    if steps:
+        write_table(out / "categories.parquet", from_rows([row.to_row() for row in steps]))
 
     listed = [row for row in rows if row.kind == "factor"]
     named = [row for row in listed if not row.is_remainder]
@@ -76,7 +76,7 @@ def allocate(
         leading_shares=_leading(named, [row.shapley.value for row in named]) + others,
         shapley_orders=by_factor.orders if by_factor else None,
         surrogate_rmse=valuer.rmse,
-        categories=[row for row in levels if row.is_printed] or None,
+        categories=[row for row in steps if row.is_printed] or None,
     ), warnings
 
 

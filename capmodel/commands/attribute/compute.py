@@ -37,25 +37,30 @@ _MOST_SMOOTHED, _FEWEST_SMOOTHED = 5_000, 10
 
 
 def compute(context: Context, out: Path) -> AttributeResult:
-    settings, capital, solvency = context.settings, context.capital(), context.solvency()
+    settings, capital, solvency = context.settings, context.upstream.capital(), context.upstream.solvency()
     result = AttributeResult(
         scr=solvency.scr_after_tax if solvency else capital.scr,
         scr_before_tax=capital.scr if solvency else None,
         reasons=capital.reasons_for("scr"),
-        losses_from=context.provider(LOSSES),
+        losses_from=context.upstream.provider(LOSSES),
         exact=capital.exact,
     )
     if solvency:
         solvency.write_entities(out)
     if source := settings.proxy_source:
-        prudence = BoundResult.from_summary(context.folder.summary(context.provider(BOUNDS))).prudence
-        parts_at = partial(_error_parts, source, context.proxy, context.stored_scenarios, prudence)
-        width, rest = write_error_shares(out, read_losses(context.losses(BOUNDS)), context.measure, parts_at)
+        prudence = BoundResult.from_summary(context.upstream.summary(BOUNDS)).prudence
+        parts_at = partial(_error_parts, source, context.upstream.proxy, context.upstream.scenarios, prudence)
+        width, rest = write_error_shares(
+            out, read_losses(context.upstream.losses(BOUNDS)), context.assumptions.measure, parts_at
+        )
         result = replace(result, interval_width=width, unattributed_share=rest)
     else:
         write_table(out / "errors.parquet", {"proxy": [], "share": np.zeros(0), "width": np.zeros(0)})
     # Only these have tables of their own, and a firm's other models are not even loaded.
-    base, model = context.factors.base, context.exact_model if settings.model_traits.programme else None
+    base, model = (
+        context.assumptions.factors.base,
+        context.models.exact_model if settings.model_traits.programme else None,
+    )
     if model:
         model.write_base_tables(out, base)
         if figures := model.base_figures():
@@ -66,19 +71,23 @@ def compute(context: Context, out: Path) -> AttributeResult:
         percentiles.write(out)
         return replace(result, warnings=["the SCR is infinite, so it cannot be allocated."])
 
-    split, valuer, categories = _split(context), cheap_valuer(context, context.balance), categories_of(context)
+    split, valuer, categories = (
+        _split(context),
+        cheap_valuer(context, context.assumptions.balance),
+        categories_of(context),
+    )
     window = split.window
     _write_scenarios(out, base, window)
     if model:
         model.write_sensitivities(out, base, window)
-    allocation, warnings = allocate(out, split, valuer, categories, context.entity_losses, percentiles)
+    allocation, warnings = allocate(out, split, valuer, categories, context.upstream.entity_losses, percentiles)
     percentiles.write(out)
     if categories and categories[-1].name == UNCATEGORISED:
         warnings.append(f"no category holds {some(categories[-1].factors)}: see the row `{UNCATEGORISED}`.")
     stresses, more = _reverse_stress(context, out, valuer)
     return replace(
         result,
-        biting_scenario=context.stored_scenarios.rows(window.rows[[window.biting]], ["scenario"])["scenario"][0],
+        biting_scenario=context.upstream.scenarios.rows(window.rows[[window.biting]], ["scenario"])["scenario"][0],
         window=len(window.rows),
         allocation=allocation,
         reverse_stress=stresses or None,
@@ -96,7 +105,7 @@ def check(context: Context) -> None:
             categories_of(context)
     if (
         OWN_FUNDS in (settings.section_or_default(AttributeSettings).reverse_stress or ())
-        and not context.balance.stated
+        and not context.assumptions.balance.stated
     ):
         raise InputError(
             f"{context.where('attribute', 'reverse_stress')}: own funds are not known. Give "
@@ -106,22 +115,27 @@ def check(context: Context) -> None:
 
 def categories_of(context: Context) -> list[Category]:
     stated = context.settings.section_or_default(CategorySettings).model_extra or {}
-    return read_categories(stated, context.factors.base, context.where)
+    return read_categories(stated, context.assumptions.factors.base, context.where)
 
 
 def _stored_percentiles(context: Context) -> Percentiles:
-    percentiles, weights = Percentiles(), context.measure.weights
+    percentiles, weights = Percentiles(), context.assumptions.measure.weights
     proxied = context.settings.proxy_source is not None
-    percentiles.add_stored("total", "loss", describe(read_losses(context.losses()), weights), proxied=proxied)
-    for entity in context.balance.entities:
-        found = describe(context.entity_losses(entity.name), weights)
+    percentiles.add_stored("total", "loss", describe(read_losses(context.upstream.losses()), weights), proxied=proxied)
+    for entity in context.assumptions.balance.entities:
+        found = describe(context.upstream.entity_losses(entity.name), weights)
         percentiles.add_stored("entity", entity.name, found, proxied=proxied)
     return percentiles
 
 
 def _split(context: Context) -> Split:
-    settings, capital, measure, solvency = context.settings, context.capital(), context.measure, context.solvency()
-    loss, weights = context.losses().column("loss"), measure.weights
+    settings, capital, measure, solvency = (
+        context.settings,
+        context.upstream.capital(),
+        context.assumptions.measure,
+        context.upstream.solvency(),
+    )
+    loss, weights = context.upstream.losses().column("loss"), measure.weights
     usual = int(np.clip(capital.rank, _FEWEST_SMOOTHED, _MOST_SMOOTHED))
     size = settings.section_or_default(AttributeSettings).window or usual
     rows = neighbours(loss if weights is None else np.where(weights > 0, loss, np.nan), capital.scr, size)
@@ -130,7 +144,7 @@ def _split(context: Context) -> Split:
     window = Window(
         capital.scr - added.value,
         rows,
-        context.stored_scenarios.rows(rows, list(context.factors.base)),
+        context.upstream.scenarios.rows(rows, list(context.assumptions.factors.base)),
         loss[rows] - added.value,
         None if weights is None else weights[rows],
     )
@@ -139,11 +153,11 @@ def _split(context: Context) -> Split:
         scr_error=measure.sampling_error(Bounded.exactly(loss))[0] if apart else capital.standard_error,
         undiversified=added,
         before_tax=Figure.within(capital.scr, capital.standard_error),
-        sheet=context.balance,
+        sheet=context.assumptions.balance,
         measure=measure,
-        base=context.factors.base,
-        scenarios=context.stored_scenarios,
-        components=context.components,
+        base=context.assumptions.factors.base,
+        scenarios=context.upstream.scenarios,
+        components=context.upstream.components,
         seed=settings.seed,
         proxied=settings.proxy_source is not None,
         exact=capital.exact,
@@ -154,7 +168,7 @@ def _split(context: Context) -> Split:
 def _reverse_stress(context: Context, out: Path, valuer: Valuer) -> tuple[list[ReverseStress], list[str]]:
     """The figures, and any warnings. Every entity's loss counts here, whether or not it diversifies."""
     asked = context.settings.section_or_default(AttributeSettings).reverse_stress
-    solvency, sheet = context.solvency(), context.balance
+    solvency, sheet = context.upstream.solvency(), context.assumptions.balance
     own_funds = solvency.own_funds if solvency else np.nan
     amounts, warnings = {}, []
     for each in (OWN_FUNDS,) if asked is None else asked:
@@ -169,8 +183,10 @@ def _reverse_stress(context: Context, out: Path, valuer: Valuer) -> tuple[list[R
     if sheet.undiversified:
         sheet = replace(sheet, entities=tuple(replace(entity, diversify=True) for entity in sheet.entities))
         valuer = cheap_valuer(context, sheet)
-    loss, weights = stored_loss(context, sheet), context.measure.weights
-    reverser = ReverseSearch(valuer, context.scenarios, context.stored_scenarios, loss, weights, context.settings.seed)
+    loss, weights = stored_loss(context, sheet), context.assumptions.measure.weights
+    reverser = ReverseSearch(
+        valuer, context.assumptions.scenarios, context.upstream.scenarios, loss, weights, context.settings.seed
+    )
     found = []
     for target, amount in amounts.items():
         try:

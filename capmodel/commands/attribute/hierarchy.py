@@ -68,7 +68,7 @@ class CapitalHierarchy:
     parts: Mapping[tuple[str, str], Part]  # the rows of capital.parquet, by kind and name
     basis: str
 
-    def rungs(self, top: Sequence[Category]) -> Iterator[HierarchyRow]:
+    def rows(self, top: Sequence[Category]) -> Iterator[HierarchyRow]:
         """Each comes after the rows that add up to it."""
         named = {each.name for each in top}
         others = [

@@ -48,12 +48,12 @@ def cheap_valuer(context: Context, sheet: BalanceSheet) -> Valuer:
 
     A firm's own model is never run unasked, so its proxy stands in, or else a fit to the run's losses.
     """
-    if context.settings.has_cheap_model and (value := context.exact_model.direct()):
-        return Valuer(_counted(sheet, value), context.model.factors, "exact", valuation=value)
-    names = tuple(context.factors.base)
+    if context.settings.has_cheap_model and (value := context.models.exact_model.direct()):
+        return Valuer(_counted(sheet, value), context.models.model.factors, "exact", valuation=value)
+    names = tuple(context.assumptions.factors.base)
     if source := context.settings.proxy_source:
-        proxy = context.proxy
-        if (used := source.loss_reads(proxy, context.factors)) is not None:
+        proxy = context.upstream.proxy
+        if (used := source.loss_reads(proxy, context.assumptions.factors)) is not None:
             return Valuer(_counted(sheet, _valuing(proxy, sheet)), used, "proxy", outside=partial(_outside, proxy))
         # Imported columns may hold the proxy's own results, and those are not risks.
         names = tuple(name for name in names if name not in proxy.factors) or names
@@ -62,12 +62,12 @@ def cheap_valuer(context: Context, sheet: BalanceSheet) -> Valuer:
 
 def stored_loss(context: Context, sheet: BalanceSheet) -> Array:
     """The run's own figures for what `cheap_valuer` values."""
-    return _stored_sum(context, sheet.diversified) if sheet.entities else context.losses().column("loss")
+    return _stored_sum(context, sheet.diversified) if sheet.entities else context.upstream.losses().column("loss")
 
 
 def _stored_sum(context: Context, entities: Sequence[Entity]) -> Array:
-    counted = (entity.counted(context.entity_losses(entity.name).loss) for entity in entities)
-    return sum(counted, np.zeros(context.scenarios.count))
+    counted = (entity.counted(context.upstream.entity_losses(entity.name).loss) for entity in entities)
+    return sum(counted, np.zeros(context.assumptions.scenarios.count))
 
 
 def _counted(sheet: BalanceSheet, valuation: Callable[[Columns], Columns]) -> LossFunction:
@@ -90,12 +90,12 @@ def _outside(proxy: Proxy, factors: Columns) -> Array:
 
 def _surrogate_valuer(context: Context, sheet: BalanceSheet, names: tuple[str, ...]) -> Valuer:
     """A ring-fenced fund's floor is a kink across its factors, which is better applied than fitted."""
-    fit = partial(check_surrogate, partial(context.stored_scenarios.rows, names=names))
+    fit = partial(check_surrogate, partial(context.upstream.scenarios.rows, names=names))
     fenced = [entity for entity in sheet.diversified if entity.ring_fenced]
     fenced = fenced if len(fenced) * len(names) <= _MOST_FITTED else []
     others = [entity for entity in sheet.diversified if entity not in fenced]
     rest = fit(_stored_sum(context, others) if fenced else stored_loss(context, sheet))
-    funds = [fit(entity.share * context.entity_losses(entity.name).loss) for entity in fenced]
+    funds = [fit(entity.share * context.upstream.entity_losses(entity.name).loss) for entity in fenced]
 
     def loss(factors: Columns) -> Array:
         return sum((np.maximum(fund.loss(factors), 0.0) for fund in funds), rest.loss(factors))

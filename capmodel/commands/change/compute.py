@@ -60,7 +60,11 @@ def plan_journey(context: Context) -> ChangePlan:
             with located(f"at the step '{leg.stop.name}'"):
                 step = catalogue().context(config, leg.folder, context.pool)
                 _command(step)
-                _ = step.factors, step.model if config.settings.model else None, step.budgets
+                _ = (
+                    step.assumptions.factors,
+                    step.models.model if config.settings.model else None,
+                    step.spending.budgets,
+                )
     problems.raise_any()
     return ChangePlan(old, earlier, planner, legs)
 
@@ -163,10 +167,10 @@ def _run_legs(journey: ChangePlan, cap: int | None, pool: Pool) -> tuple[list[Ov
         try:
             whole = _execute(step)
         except WaitingForResults as request:
-            waiting[leg.stop.name] = request, step.exact_model.waiting()
+            waiting[leg.stop.name] = request, step.models.exact_model.waiting()
             continue
         keys, unkeyed = valued_keys(whole.run, {stage: each.heavy_runs or 0 for stage, each in whole.results.items()})
-        identity = step.access.identity if step.settings.model else ""
+        identity = step.models.identity if step.settings.model else ""
         earlier = seen.get(identity, keys[:0])
         seen[identity] = np.union1d(earlier, keys)
         runs.append(whole)
@@ -177,7 +181,7 @@ def _run_legs(journey: ChangePlan, cap: int | None, pool: Pool) -> tuple[list[Ov
 
 def _execute(step: Context) -> Overview:
     if step.settings.has_exact_model:
-        step.heavy.before_running = None  # that the model has changed is no news here
+        step.models.heavy.before_running = None  # that the model has changed is no news here
     step.says_warnings = False  # they are gathered, so that one which every step gives is said once
     return execute(catalogue(), step, _command(step))
 

@@ -30,7 +30,7 @@ def check(context: Context) -> None:
     assert settings is not None
     if settings.uncertainty:
         with located(context.where("stress", "uncertainty")):
-            require_parametric(None if settings.data else context.scenarios.sampler)
+            require_parametric(None if settings.data else context.assumptions.scenarios.sampler)
     if settings.data:
         columns, problems = load(context, settings).columns, Problems()
         for name, stress in settings.stresses.items():

@@ -77,7 +77,7 @@ def compute(context: Context, out: Path) -> StressResult:
     uncertainty = None
     if settings.uncertainty:
         with located(context.where("stress", "uncertainty")):
-            sampler = require_parametric(None if settings.data else context.scenarios.sampler)
+            sampler = require_parametric(None if settings.data else context.assumptions.scenarios.sampler)
             value = _cheap_valuation(context) if settings.uncertainty.method == "resimulate" else None
             uncertainty = replicate(out, settings, data, sampler, value, context.pool, warnings)
     basis = "proxy" if context.settings.proxy_source else "exact"
@@ -96,10 +96,10 @@ def compute(context: Context, out: Path) -> StressResult:
 
 
 def _cheap_valuation(context: Context) -> Callable[[Columns], Columns]:
-    value, solvency = _models_valuation(context), context.solvency()
+    value, solvency = _models_valuation(context), context.upstream.solvency()
     if solvency is None or not solvency.entities:
         return value
-    return partial(_for_the_group, value, context.balance, solvency.undiversified)
+    return partial(_for_the_group, value, context.assumptions.balance, solvency.undiversified)
 
 
 def _for_the_group(value: Callable[[Columns], Columns], sheet: BalanceSheet, added: float, factors: Columns) -> Columns:
@@ -110,8 +110,8 @@ def _for_the_group(value: Callable[[Columns], Columns], sheet: BalanceSheet, add
 
 def _models_valuation(context: Context) -> Callable[[Columns], Columns]:
     if context.settings.proxy_source:
-        return partial(by_proxy, context.proxy)
-    if direct := context.exact_model.direct():
+        return partial(by_proxy, context.upstream.proxy)
+    if direct := context.models.exact_model.direct():
         return direct
     raise InputError("re-simulation would value millions of new scenarios. Use `method: reweight`, or add a `proxy`.")
 

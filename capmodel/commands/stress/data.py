@@ -57,15 +57,15 @@ def load(context: Context, settings: StressSettings) -> StressData:
                 f"set `probabilities: {likely[0]}`."
             )
     else:
-        source, stored = context.provider(LOSSES), context.stored_scenarios
+        source, stored = context.upstream.provider(LOSSES), context.upstream.scenarios
         ids, weights, factors = (
             stored.column("scenario"),
-            context.measure.weights,
-            stored.read(tuple(context.factors.base)),
+            context.assumptions.measure.weights,
+            stored.read(tuple(context.assumptions.factors.base)),
         )
-        parts = context.components
+        parts = context.upstream.components
         valuation = parts.read([name for name in parts.names if name not in ("scenario", "lower", "upper", MODEL_LOSS)])
-        valuation["loss"] = context.losses().column("loss")
+        valuation["loss"] = context.upstream.losses().column("loss")
         if infinite := int(np.isinf(valuation["loss"]).sum()):
             raise InputError(
                 f"{where('stress')}: {infinite:,} losses are infinite. Make them finite; a `matching` model "

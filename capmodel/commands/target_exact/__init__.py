@@ -32,7 +32,7 @@ def cost(context: Context) -> CostEstimate | None:
     source, settings = context.settings.proxy_source, context.settings.section_or_default(TargetSettings)
     if source is None or source.traits.settles:
         return None
-    count = context.scenarios.count
+    count = context.assumptions.scenarios.count
     checks = settings.audit + settings.exploring_runs("empirical" if source.traits.empirical else None)
     most = count if settings.budget is None else min(count, settings.budget + checks)
     return CostEstimate(
@@ -43,7 +43,9 @@ def cost(context: Context) -> CostEstimate | None:
 def check(context: Context) -> None:
     regions = context.settings.section_or_default(TargetSettings).watch
     watched(
-        regions, context.model.factors or tuple(context.factors.base), partial(context.where, "target_exact", "watch")
+        regions,
+        context.models.model.factors or tuple(context.assumptions.factors.base),
+        partial(context.where, "target_exact", "watch"),
     )
 
 

@@ -37,19 +37,19 @@ _MOST_HELD = 30_000_000
 
 
 def compute(context: Context, out: Path) -> TargetResult:
-    settings, measure = context.settings.section_or_default(TargetSettings), context.measure
-    stored = context.stored_scenarios
-    bound = BoundResult.from_summary(context.folder.summary(context.provider(BOUNDS)))
-    if settled := context.proxy_result.settled:
+    settings, measure = context.settings.section_or_default(TargetSettings), context.assumptions.measure
+    stored = context.upstream.scenarios
+    bound = BoundResult.from_summary(context.upstream.summary(BOUNDS))
+    if settled := context.upstream.proxy_result.settled:
         unused = [
             f"`target_exact.{key}` has no effect with this proxy. Use `spend`, or the proxy's own keys."
             for key in sorted(settings.model_fields_set)
         ]
-        fitted, bounded = (context.out / context.provider(each) for each in (PROXY, BOUNDS))
+        fitted, bounded = (context.out / context.upstream.provider(each) for each in (PROXY, BOUNDS))
         return pass_on(out, fitted, bounded, settled, bound.figures, unused)
 
     search = joint_search(context, settings)
-    target, factors = search.one_shot(), context.model.factors or tuple(context.factors.base)
+    target, factors = search.one_shot(), context.models.model.factors or tuple(context.assumptions.factors.base)
     budget, seed = context.budget, context.settings.seed
     audits, explorers = _checking_runs(settings, bound.figures.bounds, budget)
     audit = audit_sample(search.leading.proxy, target, audits, stream(seed, "audit"))
@@ -63,7 +63,7 @@ def compute(context: Context, out: Path) -> TargetResult:
     runs = min((each for each in caps if each is not None), default=None)
     limits = Limits(settings.round_size(len(target)), runs, budget.trips, settings.on_violation == "widen")
     if runs is None:
-        _warn_of_cost(search, limits.batch, len(target), breached=bool(context.proxy_result.failures))
+        _warn_of_cost(search, limits.batch, len(target), breached=bool(context.upstream.proxy_result.failures))
 
     most = min(len(target), len(target) if runs is None else runs) + len(checks)
     with context.pool.as_one("heavy runs, at most", most) as advance:
@@ -110,7 +110,8 @@ def _checking_runs(settings: TargetSettings, bounds: str | None, budget: Budget)
 
 def _results(context: Context, scenarios: Columns) -> Array:
     return searched_losses(
-        context.balance, context.component_check.value(context.heavy, scenarios, scenarios["scenario"])
+        context.assumptions.balance,
+        context.models.component_check.value(context.models.heavy, scenarios, scenarios["scenario"]),
     )
 
 

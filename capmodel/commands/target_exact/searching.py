@@ -20,11 +20,11 @@ from capmodel.report.results.solvency import Solvency
 
 def joint_search(context: Context, settings: TargetSettings) -> JointSearch:
     """Its losses are the diversified one, then each entity's."""
-    measure, count = context.measure, context.scenarios.count
-    if context.balance.entities:
-        losses = read_group_losses(context.folder.table(context.provider(BOUNDS), ENTITY_LOSSES), context.balance)
+    measure, count = context.assumptions.measure, context.assumptions.scenarios.count
+    if context.assumptions.balance.entities:
+        losses = read_group_losses(context.upstream.table(BOUNDS, ENTITY_LOSSES), context.assumptions.balance)
     else:
-        losses = GroupLosses(read_losses(context.losses(BOUNDS)))
+        losses = GroupLosses(read_losses(context.upstream.losses(BOUNDS)))
     goal = settings.goal(measure, count, custom=bool(context.settings.capital.weights))
     for_the_value = settings.model_copy(update={"standard_error": False})
     further = [for_the_value.goal(each, count, custom=False) for each in measure.further]

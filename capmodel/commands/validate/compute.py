@@ -34,15 +34,17 @@ _LEARNT_ADVICE = (
 
 
 def compute(context: Context, out: Path) -> ValidateResult:
-    settings, proxy = context.settings.section_or_default(ValidateSettings), context.proxy
+    settings, proxy = context.settings.section_or_default(ValidateSettings), context.upstream.proxy
     fit_context, source, limits = context.fit_context, context.settings.proxy_source, settings.thresholds
     assert source is not None
     run = None
     if context.settings.has_risks:
-        table = context.losses(BOUNDS)
+        table = context.upstream.losses(BOUNDS)
         loss = table.column(MODEL_LOSS if MODEL_LOSS in table.names else "loss")
-        fitted_on = context.losses(PROXY).column("valued") if context.proxy_result.settled else None
-        run = ProxyLosses(context.stored_scenarios, loss, context.measure(loss), context.measure, fitted_on)
+        fitted_on = context.upstream.losses(PROXY).column("valued") if context.upstream.proxy_result.settled else None
+        run = ProxyLosses(
+            context.upstream.scenarios, loss, context.assumptions.measure(loss), context.assumptions.measure, fitted_on
+        )
     points = gather(fit_context, settings, context.settings.fitting, proxy, run)
     seen = points.sample
     if len(seen) < _FEWEST:
@@ -64,7 +66,7 @@ def compute(context: Context, out: Path) -> ValidateResult:
     }
 
     near, adjustment, doubts = misestimation(settings, points, total, proxy, run, fit_context.seed)
-    refitter = source.refitter(fit_context, context.folder, context.provider(PROXY))
+    refitter = source.refitter(fit_context, context.upstream.folder, context.upstream.provider(PROXY))
     whole = [
         *_on_residuals(total, limits),
         *(validation.allocation(total, components, limits.allocation) if components else []),
@@ -77,7 +79,7 @@ def compute(context: Context, out: Path) -> ValidateResult:
     order = list(ADVICE)
     checks = [(TOTAL_LEVEL, each) for each in sorted(whole, key=lambda check: order.index(check.test))]
     checks += [(name, each) for name, sample in components.items() for each in _on_residuals(sample, limits)]
-    advice = dict.fromkeys(ADVICE, _LEARNT_ADVICE) if context.proxy_result.settled else ADVICE
+    advice = dict.fromkeys(ADVICE, _LEARNT_ADVICE) if context.upstream.proxy_result.settled else ADVICE
     rows = [
         {"test": check.test, "component": level}
         | asdict(check)
@@ -93,7 +95,7 @@ def compute(context: Context, out: Path) -> ValidateResult:
     fitting_data = context.settings.fitting.data
     if fitting_data and context.fingerprints.of(fitting_data) == context.fingerprints.of(settings.data):
         warnings.append("`validate.data` is the data that the proxy was fitted on, so the tests flatter it.")
-    if run and (context.balance.entities or context.balance.tax.rate):
+    if run and (context.assumptions.balance.entities or context.assumptions.balance.tax.rate):
         warnings.append(
             "the tests and the true-up are of the model's own total, before tax, shares and ring-fencing. So "
             "`proxy_scr` is not the group's SCR, whose error is its own interval."

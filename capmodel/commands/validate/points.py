@@ -65,42 +65,42 @@ def read_sample(layout: ProxyTraits, settings: ValidateSettings, factors: tuple[
 def gather(
     fit_context: FitContext, settings: ValidateSettings, layout: ProxyTraits, proxy: Proxy, run: ProxyLosses | None
 ) -> ValidationPoints:
-    base = fit_context.factors.base if run or not settings.data else dict.fromkeys(proxy.factors, 0.0)
+    base = fit_context.assumptions.factors.base if run or not settings.data else dict.fromkeys(proxy.factors, 0.0)
     if settings.data:
         sample = read_sample(layout, settings, proxy.factors or None)
         return ValidationPoints(base, sample, *_slices(proxy, Domain.around(sample.factors), base))
     ranges = (
-        fit_context.factors.scenarios.domain(proxy.factors, _SLICE_TAIL)
+        fit_context.assumptions.factors.scenarios.domain(proxy.factors, _SLICE_TAIL)
         if run
-        else fit_context.factors.domain(tuple(base), _SLICE_TAIL)
+        else fit_context.assumptions.factors.domain(tuple(base), _SLICE_TAIL)
     )
     labels, scenarios = _slices(proxy, ranges, base)
     groups = {"sample": sample_of(fit_context, settings)}
-    if fit_context.budget.trips != 0:  # the rest depend on the proxy, and so take a trip after it is fitted
+    if fit_context.run.budget.trips != 0:  # the rest depend on the proxy, and so take a trip after it is fitted
         groups |= _near_scr(run, tuple(base)) if run else {}
-        room = (fit_context.budget.runs or np.inf) - sum(map(length, groups.values()))
+        room = (fit_context.run.budget.runs or np.inf) - sum(map(length, groups.values()))
         groups |= {"slices": scenarios} if labels and length(scenarios) <= room else {}
-    everything, seen, start = fit_context.observer(concatenate(list(groups.values())), "validation"), {}, 0
+    everything, seen, start = fit_context.models.observer(concatenate(list(groups.values())), "validation"), {}, 0
     for name, group in groups.items():
         seen[name], start = everything.take(slice(start, start + length(group))), start + length(group)
-    runs = 0 if fit_context.observer.nested else len(everything)
+    runs = 0 if fit_context.models.observer.nested else len(everything)
     return ValidationPoints(base, seen.pop("sample"), labels, scenarios, seen.pop("slices", None), seen, runs)
 
 
 def sample_of(fit_context: FitContext, settings: ValidateSettings) -> dict[str, Array]:
     """The scenarios that do not depend on the proxy."""
-    if risks := fit_context.factors.risks:
+    if risks := fit_context.assumptions.factors.risks:
         return risks.sample(min(settings.points, BLOCK), "validation")
-    ranges = fit_context.factors.domain(tuple(fit_context.factors.base), _SLICE_TAIL)
+    ranges = fit_context.assumptions.factors.domain(tuple(fit_context.assumptions.factors.base), _SLICE_TAIL)
     return space_filling(ranges, settings.points, stream(fit_context.seed, "validation"))
 
 
 def bill_of(fit_context: FitContext, settings: ValidateSettings, cap: int | None) -> CostEstimate:
-    factors = len(fit_context.factors.base)
+    factors = len(fit_context.assumptions.factors.base)
     on_slices = min(factors, _MOST_SLICED) * _SLICE_POINTS + (factors > 1) * _SURFACE_POINTS**2
     if cap is not None and on_slices > _SLICE_SHARE * cap and "slices" not in settings.gate:
         on_slices = 0
-    near_scr = _UNSMOOTHED + 3 if fit_context.factors.risks else 0
+    near_scr = _UNSMOOTHED + 3 if fit_context.assumptions.factors.risks else 0
     return CostEstimate(
         runs=min(settings.points, BLOCK),
         trips=0,

@@ -27,7 +27,7 @@ def cost(context: Context) -> CostEstimate | None:
     moves = len(settings.moves) if settings else 0
     if moves and not context.settings.proxy_source:
         remedy = "add `proxy: {method: learning}`, since with no proxy every moved scenario is valued"
-        return CostEstimate(runs=moves * (context.scenarios.count + 1), remedy=remedy)
+        return CostEstimate(runs=moves * (context.assumptions.scenarios.count + 1), remedy=remedy)
     if not (moves and wants_confirming(context)):
         return None
     optional = OptionalRuns(fewest=moves * FEWEST_RUNS, most=moves * WISHED_RUNS)
@@ -40,7 +40,7 @@ def check(context: Context) -> None:
     settings = context.settings.section(WhatIfSettings)
     if settings is None or not context.settings.has_risks:
         return
-    factors = context.factors.base
+    factors = context.assumptions.factors.base
     faults = [
         f"{context.where('what_if', name, factor)}: is not a risk factor. {suggest(factor, factors)}"
         for name, move in settings.moves.items()

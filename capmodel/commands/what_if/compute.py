@@ -36,13 +36,13 @@ _LEARNED = "a 95% interval, learnt from heavy runs on the moved scenarios"
 def compute(context: Context, out: Path) -> WhatIfResult:
     settings = context.settings.section(WhatIfSettings)
     assert settings is not None
-    sheet = context.balance
+    sheet = context.assumptions.balance
     # Today's own funds may be still to come from a hand-off. The moves' requests then go out beside that one.
     with suppress(WaitingForResults):
         sheet = funded_balance(context)[0]
     warnings: list[str] = []
     moves = {
-        name: MovedScenarios(context.stored_scenarios, context.factors.base, move)
+        name: MovedScenarios(context.upstream.scenarios, context.assumptions.factors.base, move)
         for name, move in settings.moves.items()
     }
     if not context.settings.proxy_source:
@@ -80,7 +80,7 @@ def _row(name: str, outcome: Outcome, basis: str, rests_on: str, outside: float,
 
 
 def _exactly(context: Context, sheet: BalanceSheet, name: str, moved: MovedScenarios) -> Row:
-    outcome = by_heavy_runs(moved, sheet, context.measure, context.heavy)
+    outcome = by_heavy_runs(moved, sheet, context.assumptions.measure, context.models.heavy)
     return _row(name, outcome, "exact", "none: every moved scenario was valued", math.nan, moved.count + 1, [])
 
 
@@ -92,13 +92,13 @@ def _from_proxy(
     name: str,
     moved: MovedScenarios,
 ) -> Row:
-    outcome, reach = valuer(moved, sheet, context.measure)
+    outcome, reach = valuer(moved, sheet, context.assumptions.measure)
     if options is None:
-        kind = str(context.capital(BOUNDS).bounds)
+        kind = str(context.upstream.capital(BOUNDS).bounds)
         rests_on = f"the proxy's bounds, which are {BOUNDS_IN_WORDS.get(kind, kind)}"
         return _row(name, outcome, "proxy", rests_on, reach.share, 0, list(_beyond_the_proxy(reach)))
     del outcome
-    found = confirm(moved, sheet, context.measure, context.heavy, options)
+    found = confirm(moved, sheet, context.assumptions.measure, context.models.heavy, options)
     return _row(name, found.outcome, "confirmed", _LEARNED, reach.share, found.runs, list(found.doubts))
 
 
@@ -113,17 +113,17 @@ def _beyond_the_proxy(reach: Reach) -> Iterator[str]:
 
 
 def _valuer(context: Context) -> ProxyValuer:
-    proxy, source = context.proxy, context.settings.proxy_source
+    proxy, source = context.upstream.proxy, context.settings.proxy_source
     assert source is not None
-    if (read := source.loss_reads(proxy, context.factors)) is None:
+    if (read := source.loss_reads(proxy, context.assumptions.factors)) is None:
         raise InputError(
             f"{context.where('what_if')}: the proxy's loss is a column of imported results, which no move can change. "
             "Give a proxy that is a function of the factors."
         )
-    prudence = BoundResult.from_summary(context.folder.summary(context.provider(BOUNDS))).prudence
+    prudence = BoundResult.from_summary(context.upstream.summary(BOUNDS)).prudence
     method = context.settings.section_or_default(BoundSettings).method
-    seen = cache(partial(_range_of, context.stored_scenarios, proxy.factors))
-    bounds_move = context.scenarios.table is None or set(proxy.factors) <= set(read)
+    seen = cache(partial(_range_of, context.upstream.scenarios, proxy.factors))
+    bounds_move = context.assumptions.scenarios.table is None or set(proxy.factors) <= set(read)
     return ProxyValuer(proxy, method, GroupBounds.of_run(context, prudence), seen, bounds_move)
 
 
@@ -140,8 +140,8 @@ def _confirming(context: Context, moves: int) -> tuple[Options | None, list[str]
     if runs < FEWEST_RUNS or budget.trips == 0:
         short = "trips" if budget.trips == 0 else "runs"
         return None, [f"`spend.{short}` leaves too little to confirm the moves by heavy runs. Raise it."]
-    factors = context.model.factors or tuple(context.factors.base)
-    prior = context.proxy if set(context.proxy.factors) <= set(factors) else None
+    factors = context.models.model.factors or tuple(context.assumptions.factors.base)
+    prior = context.upstream.proxy if set(context.upstream.proxy.factors) <= set(factors) else None
     seed = context.settings.seed
     return Options(factors=factors, runs=runs, trips=budget.trips, tolerance=TOLERANCE, prior=prior, seed=seed), []
 
@@ -152,7 +152,9 @@ def wants_confirming(context: Context) -> bool:
 
 def _idle_factors(context: Context, settings: WhatIfSettings) -> list[str]:
     by_proxy = context.settings.proxy_source is not None
-    read = (context.proxy.factors if by_proxy else context.model.factors) or tuple(context.factors.base)
+    read = (context.upstream.proxy.factors if by_proxy else context.models.model.factors) or tuple(
+        context.assumptions.factors.base
+    )
     return [
         f"{name}: moves '{factor}', which the {'proxy' if by_proxy else 'model'} does not read."
         for name, move in settings.moves.items()

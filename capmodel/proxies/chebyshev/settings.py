@@ -87,7 +87,7 @@ class ChebyshevSettings(ProxyMethod):
         return "`risks` for the pilot of `refine`" if self.refine and not has_risks else None
 
     def check(self, context: FitContext) -> None:
-        context.factors.domain(context.model.factors, 0.01)
+        context.assumptions.factors.domain(context.models.model.factors, 0.01)
         _restatement(context)
 
     def microseconds(self, proxy: Proxy) -> float:
@@ -99,16 +99,16 @@ class ChebyshevSettings(ProxyMethod):
         return ErrorParts(names, own.error_terms(scenarios), {"year": years, "asset": assets})
 
     def fit(self, context: FitContext, out: Path) -> tuple[Proxy, ProxyResult]:
-        model = cast(MatchingModel, context.model)
+        model = cast(MatchingModel, context.models.model)
         restatement = _restatement(context)
-        base, level = context.factors.base, context.level
-        domain = context.factors.domain(model.factors, _DOMAIN_TAIL)
+        base, level = context.assumptions.factors.base, context.level
+        domain = context.assumptions.factors.domain(model.factors, _DOMAIN_TAIL)
         points = np.full(model.programme.layout.entries, self.points)
         rounds: list[dict[str, float]] = []
         refine = self.refine
         with located(context.where("proxy")):
             data, runs = fit_data_proxy(model.programme, domain, base, points)
-            pilot = context.factors.scenarios.sample(refine.pilot, "pilot", repeats=True) if refine else {}
+            pilot = context.assumptions.factors.scenarios.sample(refine.pilot, "pilot", repeats=True) if refine else {}
             while refine and len(rounds) < _MOST_ROUNDS:
                 shares, width = shares_near_scr(MatchingProxy(data, model.solver), pilot, level, DATA_PRUDENCE)
                 chosen = worth_refining(shares, points < refine.points, refine.share)
@@ -144,7 +144,7 @@ class ChebyshevSettings(ProxyMethod):
 
 
 def _restatement(context: FitContext) -> Restatement | None:
-    model = context.model
+    model = context.models.model
     if not isinstance(model, BookModel):
         return None
     with located(context.where("proxy")):

@@ -29,19 +29,19 @@ _NOISY_BASE = (
 
 
 def fit_learning(context: FitContext, options: Options, out: Path) -> tuple[Proxy, LearningResult]:
-    stored, heavy = context.stored(), context.heavy
+    stored, heavy = context.run.upstream.scenarios, context.models.heavy
     ids = stored.column("scenario")
-    figure = _figure(context.balance)
+    figure = _figure(context.assumptions.balance)
 
     def value(request: Request) -> Valuation:
-        return context.observer.component_check.value(heavy, request.columns, _labels(ids, request.rows))
+        return context.models.observer.component_check.value(heavy, request.columns, _labels(ids, request.rows))
 
     def show(done: Round) -> None:
         interval = between(done.lower, done.upper)
         log.info(f"  round {done.number}: {done.runs:,} heavy runs; {figure} {number(done.scr)} ({interval})")
 
-    learned = learn(stored, value, context.measure(), options, progress=show)
-    _write_tables(out, learned, ids, grouped=bool(context.balance.entities))
+    learned = learn(stored, value, context.assumptions.measure, options, progress=show)
+    _write_tables(out, learned, ids, grouped=bool(context.assumptions.balance.entities))
     return learned.proxy, _result(learned, figure, [_NOISY_BASE] if learned.noise and heavy.extras else [])
 
 

@@ -64,9 +64,17 @@ class LearningSettings(ProxyMethod):
 
     def cost(self, context: FitContext) -> CostEstimate:
         options = aimed_at(
-            Options(tolerance=self.tolerance), context.balance, context.measure(), context.balance.entities
+            Options(tolerance=self.tolerance),
+            context.assumptions.balance,
+            context.assumptions.measure,
+            context.assumptions.balance.entities,
         )
-        found = estimate_bill(context.factors.scenarios.count, len(context.factors.base), context.measure(), options)
+        found = estimate_bill(
+            context.assumptions.factors.scenarios.count,
+            len(context.assumptions.factors.base),
+            context.assumptions.measure,
+            options,
+        )
         return CostEstimate(
             runs=found.least, adaptive=True, likely=found.likely, most=found.most, remedy="use fewer factors"
         )
@@ -78,18 +86,20 @@ class LearningSettings(ProxyMethod):
         return fit_learning(context, self._options(context), out)
 
     def _options(self, context: FitContext) -> Options:
-        factors = context.model.factors or tuple(context.factors.base)
+        factors = context.models.model.factors or tuple(context.assumptions.factors.base)
         watch = watched(self.watch, factors, partial(context.where, "proxy", "watch"))
         options = Options(
             factors=factors,
-            runs=context.budget.runs,
-            trips=context.budget.trips,
+            runs=context.run.budget.runs,
+            trips=context.run.budget.trips,
             tolerance=self.tolerance,
             watch=watch,
             prior=self._prior(context, factors),
             seed=context.seed,
         )
-        return aimed_at(options, context.balance, context.measure(), context.balance.entities)
+        return aimed_at(
+            options, context.assumptions.balance, context.assumptions.measure, context.assumptions.balance.entities
+        )
 
     def _prior(self, context: FitContext, factors: Sequence[str]) -> Proxy | Formula | None:
         with located(context.where("proxy", "prior")):

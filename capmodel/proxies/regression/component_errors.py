@@ -23,7 +23,7 @@ Tested = tuple[Observations, RegressionProxy]
 
 def write_component_errors(out: Path, context: FitContext, held_out: Tested, fitted_on: Tested | None) -> None:
     """Heavy results beside those of a proxy that has not seen them, and of one that has. Only entities need it."""
-    if not context.balance.by_components or held_out[0].results.keys() != held_out[1].parts.keys():
+    if not context.assumptions.balance.by_components or held_out[0].results.keys() != held_out[1].parts.keys():
         return
     parts = [_rows(*held_out, held_out=True)]
     if fitted_on:

@@ -29,7 +29,7 @@ def fit_regression(
 ) -> tuple[RegressionProxy, RegressionResult]:
     points = (from_table if settings.data else from_model)(context, settings)
     fitted_on, held = points.everything or points.training, points.held_out
-    nested = not settings.data and context.observer.nested is not None
+    nested = not settings.data and context.models.observer.nested is not None
     proxy, weighted = points.fitter.fit(fitted_on)
     in_sample = fitted_on.total - proxy.loss(fitted_on.factors)
     warnings: list[str] = []
@@ -48,8 +48,8 @@ def fit_regression(
     )
     if (
         settings.data
-        and context.factors.risks
-        and (unused := [n for n in context.factors.base if n not in proxy.factors])
+        and context.assumptions.factors.risks
+        and (unused := [n for n in context.assumptions.factors.base if n not in proxy.factors])
     ):
         warnings.append(f"the proxy takes no account of {', '.join(unused)}, and neither do its bounds.")
 

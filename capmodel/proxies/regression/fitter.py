@@ -65,7 +65,7 @@ class PolynomialFitter:
     def fit(self, points: Observations) -> tuple[RegressionProxy, bool]:
         """The proxy, with no bounds yet; and whether any part was weighted by modelled noise."""
         settings, unit, limits = self.settings, self.domain.unit_rows(points.factors), self.limits
-        nested = None if settings.data else self.context.observer.nested
+        nested = None if settings.data else self.context.models.observer.nested
         # A factor with n distinct values can carry a degree of n − 1 at most.
         carried = tuple(min(limit, len(np.unique(row)) - 1) for limit, row in zip(limits.degrees, unit, strict=True))
         weights, weighting = np.ones(len(points)), settings.weighting

@@ -38,7 +38,7 @@ class FittingPoints:
 
 def from_table(context: FitContext, settings: RegressionSettings) -> FittingPoints:
     assert settings.data is not None
-    known = settings.factors or (tuple(context.factors.base) if context.factors.risks else None)
+    known = settings.factors or (tuple(context.assumptions.factors.base) if context.assumptions.factors.risks else None)
     points = read_observations(
         settings.data,
         settings.target,
@@ -61,13 +61,14 @@ def from_table(context: FitContext, settings: RegressionSettings) -> FittingPoin
 
 
 def design_fitter(context: FitContext, settings: RegressionSettings) -> PolynomialFitter:
-    names = settings.factors or context.model.factors or tuple(context.factors.base)
+    names = settings.factors or context.models.model.factors or tuple(context.assumptions.factors.base)
     for name in names:
-        if name not in context.factors.base:
+        if name not in context.assumptions.factors.base:
             raise InputError(
-                f"{context.where('proxy', 'factors')}: '{name}' is not a risk. {suggest(name, context.factors.base)}"
+                f"{context.where('proxy', 'factors')}: '{name}' is not a risk. "
+                f"{suggest(name, context.assumptions.factors.base)}"
             )
-    return PolynomialFitter(context, settings, context.factors.domain(names, _DOMAIN_TAIL))
+    return PolynomialFitter(context, settings, context.assumptions.factors.domain(names, _DOMAIN_TAIL))
 
 
 def from_model(context: FitContext, settings: RegressionSettings) -> FittingPoints:
@@ -75,31 +76,38 @@ def from_model(context: FitContext, settings: RegressionSettings) -> FittingPoin
     fitter.check()
     design = design_points(fitter)
     # Factors that the proxy leaves out move here too, so that the bounds feel their absence.
-    whole = context.factors.domain(tuple(dict.fromkeys([*fitter.domain.factors, *context.model.factors])), _DOMAIN_TAIL)
+    whole = context.assumptions.factors.domain(
+        tuple(dict.fromkeys([*fitter.domain.factors, *context.models.model.factors])), _DOMAIN_TAIL
+    )
     if settings.design.type == "risks":
         checks = _from_risks(context, whole, settings.bounds.points, settings.design.widen, "bounds")
     else:
         checks = space_filling(whole, settings.bounds.points, stream(seed, "bounds"), sobol=False)
-    design = {name: design.get(name, np.full(length(design), context.factors.base[name])) for name in checks}
-    if context.observer.nested:
-        training, held = (context.observer(design, "design", settings.inner), context.observer(checks, "bounds"))
+    design = {
+        name: design.get(name, np.full(length(design), context.assumptions.factors.base[name])) for name in checks
+    }
+    if context.models.observer.nested:
+        training, held = (
+            context.models.observer(design, "design", settings.inner),
+            context.models.observer(checks, "bounds"),
+        )
     else:
-        both = context.observer(concatenate([design, checks]), "design")  # one request, for a system run by hand
+        both = context.models.observer(concatenate([design, checks]), "design")  # one request, for a system run by hand
         training, held = both.take(slice(length(design))), both.take(slice(length(design), None))
     if extra := settings.design.near_scr:
-        pilot, level = context.factors.scenarios.sample(_PILOT, "near the SCR", repeats=True), context.level
+        pilot, level = context.assumptions.factors.scenarios.sample(_PILOT, "near the SCR", repeats=True), context.level
         rough = fitter.fit(training)[0].loss(pilot)
         rows = neighbours(rough, value_at_risk(rough, level), max(extra, 2 * tail_rank(level, len(rough))))
         rows = rows[np.unique(rough[rows], return_index=True)[1]]  # a heavy imported row comes several times
         near = {name: pilot[name][np.sort(rows)[:extra]] for name in design}
-        training = training.followed_by(context.observer(near, "near the SCR", settings.inner))
+        training = training.followed_by(context.models.observer(near, "near the SCR", settings.inner))
     return FittingPoints(fitter, training, held)
 
 
 def design_points(fitter: PolynomialFitter) -> dict[str, Array]:
     context, design, domain = fitter.context, fitter.settings.design, fitter.domain
     place = context.where("proxy", "design")
-    if design.near_scr and not context.factors.risks:
+    if design.near_scr and not context.assumptions.factors.risks:
         raise InputError(f"{place}: `near_scr` needs `risks`, to find the SCR.")
     if (design.type == "listed") != bool(design.scenarios or design.percentiles):
         raise InputError(f"{place}: `type: listed` needs `scenarios` or `percentiles`, and no other type takes them.")
@@ -116,7 +124,7 @@ def design_points(fitter: PolynomialFitter) -> dict[str, Array]:
                 f"{place}: nodes need `terms`, or a `max_total_degree` that gives {_MOST_NODES:,} terms at most."
             )
         return interpolation_nodes(domain, terms, design.type)
-    base, parts = {name: context.factors.base[name] for name in domain.factors}, []
+    base, parts = {name: context.assumptions.factors.base[name] for name in domain.factors}, []
     if design.scenarios:
         listed = read_scenarios(sources(design.scenarios), expected=domain.factors)
         for label in listed.labels:
@@ -124,7 +132,7 @@ def design_points(fitter: PolynomialFitter) -> dict[str, Array]:
                 raise InputError(f"{listed.head.name}: column '{label}' is not a factor. {suggest(label, base)}")
         parts.append(repeat(base, len(listed.ids)) | listed.whole())
     if design.percentiles:
-        tails = [context.factors.scenarios.quantiles(name, design.percentiles) for name in base]
+        tails = [context.assumptions.factors.scenarios.quantiles(name, design.percentiles) for name in base]
         parts.append(
             percentile_stresses(base, dict(zip(base, tails, strict=True)), pairs=fitter.limits.interaction > 1)
         )
@@ -135,7 +143,7 @@ def design_points(fitter: PolynomialFitter) -> dict[str, Array]:
 def _from_risks(context: FitContext, domain: Domain, count: int, widen: float, purpose: str) -> dict[str, Array]:
     """Points that lie among the scenarios, whatever the copula, and reach further into the tails."""
     with located(context.where("proxy", "design")):
-        drawn = context.factors.scenarios.widened(count, widen, stream(context.seed, purpose, "widened"))
+        drawn = context.assumptions.factors.scenarios.widened(count, widen, stream(context.seed, purpose, "widened"))
     return {name: np.clip(drawn[name], *ends) for name, ends in domain.ranges.items()}
 
 

@@ -48,7 +48,7 @@ class ScreenSettings(ProxyMethod):
 
     def check(self, context: FitContext) -> None:
         with located(context.where("proxy")):
-            require_flat_spread(cast(BookModel, context.model).programme, "screen")
+            require_flat_spread(cast(BookModel, context.models.model).programme, "screen")
 
     def microseconds(self, proxy: Proxy) -> float:
         return 1 + cast(ScreenProxy, proxy).book.layout.entries / 1500
@@ -62,8 +62,8 @@ class ScreenSettings(ProxyMethod):
     def fit(self, context: FitContext, out: Path) -> tuple[Proxy, ProxyResult]:
         """A few anchors from the whole distribution find the tail, where the rest then go."""
         self.check(context)
-        valued, level = cast(BookModel, context.model).valued, context.level
-        pilot = context.factors.scenarios.sample(_SCREEN_PILOT, "pilot", repeats=True)
+        valued, level = cast(BookModel, context.models.model).valued, context.level
+        pilot = context.assumptions.factors.scenarios.sample(_SCREEN_PILOT, "pilot", repeats=True)
         broad = np.arange(min(max(1, self.anchors // 5), length(pilot)))
         rough = fit_screen(valued, take(pilot, broad)).loss(pilot)
         window = max(6 * tail_rank(level, len(rough)), self.anchors)
