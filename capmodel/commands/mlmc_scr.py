@@ -29,6 +29,9 @@ from capmodel.report.results.base import Headline, Result, Results
 from capmodel.report.results.capital import LossResult
 from capmodel.report.wording import Line, between, number
 
+_DEFAULT_BUDGET = 4_000_000  # inner samples
+_BASE_ERROR_MULTIPLE = 2.13  # the half-width of a 95% interval for simulated own funds, in standard errors
+
 
 class MlmcSettings(Section):
     """The SCR of a nested model, with no proxy."""
@@ -117,9 +120,10 @@ def compute(context: Context, out: Path) -> MlmcResult:
     settings, level = context.settings.section_or_default(MlmcSettings), context.settings.capital.level
     saved = Checkpoints(context.out / PRIVATE / "mlmc", context.upstream.folder.index["keys"]["mlmc-scr"])
     small = context.settings.model_traits.quick_budget
-    pool = context.pool.only_if(bool(settings.tolerance) or (settings.budget or 4_000_000) > small)
+    pool = context.pool.only_if(bool(settings.tolerance) or (settings.budget or _DEFAULT_BUDGET) > small)
 
     def resuming(label: str, function: Callable[..., Array], tasks: Sequence[tuple[Any, ...]]) -> Iterator[Array]:
+        """Maps over the tasks, saving each result, so that an interrupted run repeats none."""
         missing = {at for at in range(len(tasks)) if not saved.has(f"{label} {at}")}
         fresh = pool.map(function, [tasks[at] for at in sorted(missing)], total=len(missing), label=label.split()[-1])
         for at in range(len(tasks)):
@@ -150,7 +154,7 @@ def _with_base_error(found: MlmcResult, own_funds: float, error: float) -> MlmcR
     """Today's own funds are themselves simulated, and their error shifts every loss alike."""
 
     def widened(centre: float, end: float) -> float:
-        return centre + float(np.copysign(np.hypot(end - centre, 2.13 * error), end - centre))
+        return centre + float(np.copysign(np.hypot(end - centre, _BASE_ERROR_MULTIPLE * error), end - centre))
 
     assert found.es_ci_lower is not None and found.es_ci_upper is not None
     return replace(
@@ -169,20 +173,17 @@ def _with_base_error(found: MlmcResult, own_funds: float, error: float) -> MlmcR
 def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     result = reader.results.find(MlmcResult)
     assert result is not None
-    curve, levels = (
-        reader.read(stage, "survival"),
-        reader.read(stage, "levels"),
-    )
+    curve, levels = reader.read(stage, "survival"), reader.read(stage, "levels")
     curve = take(curve, curve["probability"] > (1 - result.level) / 50)
     if result.method == "auto":  # it corrects the pilot only near the SCR, so the rest of its curve is noise
         body = np.flatnonzero(curve["probability"] > 10 * (1 - result.level))
         curve = take(curve, slice(body[-1] if len(body) else 0, None))
 
     def draw(axes: Any) -> None:
-        reach = 1.96 * curve["standard_error"]
-        low = np.maximum(curve["probability"] - reach, curve["probability"] / 10)
+        half_width = 1.96 * curve["standard_error"]
+        low = np.maximum(curve["probability"] - half_width, curve["probability"] / 10)
         axes.fill_between(
-            curve["loss"], low, curve["probability"] + reach, color=BLUE, alpha=0.2, linewidth=0, label="95% band"
+            curve["loss"], low, curve["probability"] + half_width, color=BLUE, alpha=0.2, linewidth=0, label="95% band"
         )
         axes.plot(curve["loss"], curve["probability"], color=BLUE, label="estimate")
         axes.axhline(1 - result.level, color=GREY, linewidth=0.8)

@@ -24,6 +24,8 @@ from capmodel.report.results.proxy import ProxyResult
 
 log = logging.getLogger(__name__)
 
+_OWN_FUNDS_ADVICE = " If the model returns own funds, set `model.returns: own_funds`."
+
 
 def step(settings: Settings) -> Step:
     method = settings.proxy
@@ -48,8 +50,8 @@ def compute(context: Context, out: Path) -> ProxyResult:
     write_table(out / "terms.parquet", {"proxy": [], "term": [], "coefficient": np.zeros(0)})  # for a method with none
     proxy, result = context.settings.proxy.fit(context.fit_context, out)
     save_proxy(out, proxy)
-    idle = idle_proxy_keys(context.settings)
-    return replace(result, warnings=[*idle, *(result.warnings or ())]) if idle else result
+    unused = _unused_key_warnings(context.settings)
+    return replace(result, warnings=[*unused, *(result.warnings or ())]) if unused else result
 
 
 def cost(context: Context) -> CostEstimate | None:
@@ -59,7 +61,7 @@ def cost(context: Context) -> CostEstimate | None:
 
 def check(context: Context) -> None:
     assert context.settings.proxy is not None
-    for warning in idle_proxy_keys(context.settings):
+    for warning in _unused_key_warnings(context.settings):
         log.warning(warning)
     context.settings.proxy.check(context.fit_context)
 
@@ -83,10 +85,7 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
         yield result.section(reader, stage)
 
 
-_OWN_FUNDS = " If the model returns own funds, set `model.returns: own_funds`."
-
-
-def idle_proxy_keys(settings: Settings) -> list[str]:
+def _unused_key_warnings(settings: Settings) -> list[str]:
     """A warning for each key that is valid, but does nothing beside the others that the config has."""
     if settings.proxy is None or settings.roll_forward:
         return []
@@ -97,7 +96,9 @@ def idle_proxy_keys(settings: Settings) -> list[str]:
         reasons["standard_error"] = "it describes `proxy.data`, and there is none."
         if not _reads_results(resolved(settings)):
             reasons["target"] = "it describes a table of results, and there is none."
-            advice = _OWN_FUNDS if settings.model_traits.firms_own and not settings.model_traits.extra_runs else ""
+            advice = (
+                _OWN_FUNDS_ADVICE if settings.model_traits.firms_own and not settings.model_traits.extra_runs else ""
+            )
             reasons["base_own_funds"] = reasons["target"] + advice
     if not settings.model_traits.nested:
         reasons |= dict.fromkeys(("inner", "check_inner"), "the model is not nested.")

@@ -32,6 +32,9 @@ from capmodel.risks.domain import Domain
 from capmodel.risks.scenarios import Scenarios
 from capmodel.streams import stream
 
+# Re-basing that moves the loss by more than this share of the SCR is worth a warning.
+_MATERIAL = 0.005
+
 
 @dataclass(frozen=True, kw_only=True)
 class RollResult(PolynomialResult):
@@ -49,7 +52,18 @@ class RollResult(PolynomialResult):
         return {"triggers": "Triggers"} | super().captions()
 
 
-_MATERIAL = 0.005  # of the SCR
+@dataclass(frozen=True)
+class Trigger:
+    """A row of triggers.parquet: a measure that calls for a fresh fit once it is over its limit."""
+
+    trigger: str
+    name: str
+    value: float
+    limit: float
+
+    @property
+    def breached(self) -> bool:
+        return bool(self.value > self.limit)
 
 
 def rolled_proxy(fit_context: FitContext, settings: RollForwardSettings) -> tuple[RegressionProxy, Envelope | None]:
@@ -82,18 +96,6 @@ def rolled_proxy(fit_context: FitContext, settings: RollForwardSettings) -> tupl
     return proxy, old.envelope and old.envelope.scaled(largest * settings.volumes.get(TOTAL, 1.0))
 
 
-@dataclass(frozen=True)
-class Trigger:
-    trigger: str
-    name: str
-    value: float
-    limit: float
-
-    @property
-    def breached(self) -> bool:
-        return bool(self.value > self.limit)
-
-
 def compute(context: Context, out: Path) -> RollResult:
     settings, fit_context = context.settings.roll_forward, context.fit_context
     assert settings is not None
@@ -111,7 +113,7 @@ def compute(context: Context, out: Path) -> RollResult:
         pilot = risks.sample(BLOCK, "pilot", repeats=True)
         scr = value_at_risk(proxy.loss(pilot), fit_context.level)
         triggers += _domain_triggers(proxy.domain, risks, fit_context.level)
-        warnings += _rebasing(old, proxy, risks.base, scr)
+        warnings += _rebasing_warnings(old, proxy, risks.base, scr)
 
     result = RollResult(
         method="roll-forward",
@@ -139,7 +141,11 @@ def compute(context: Context, out: Path) -> RollResult:
         triggers.append(Trigger("back-test error over the SCR", TOTAL, error / (size or 1.0), settings.back_test.limit))
         paid = not settings.back_test.data and context.settings.has_exact_model
         result = replace(
-            result, bounds="empirical", held_out_rmse=error, held_out_points=len(seen), heavy_runs=len(seen) * paid
+            result,
+            bounds="empirical",
+            held_out_rmse=error,
+            held_out_points=len(seen),
+            heavy_runs=len(seen) if paid else 0,
         )
 
     save_proxy(out, proxy)
@@ -165,7 +171,9 @@ def _domain_triggers(domain: Domain, risks: Scenarios, level: float) -> Iterator
         yield Trigger("1-in-200 over the domain's half-width", name, float(np.abs(ends).max()), 1.0)
 
 
-def _rebasing(old: RegressionProxy, new: RegressionProxy, base: Mapping[str, float], scr: float) -> Iterator[str]:
+def _rebasing_warnings(
+    old: RegressionProxy, new: RegressionProxy, base: Mapping[str, float], scr: float
+) -> Iterator[str]:
     lost = float(replace(old, overlays={}).loss(repeat(base))[0] - new.loss(repeat(base))[0])
     if abs(lost) > _MATERIAL * abs(scr):
         yield (

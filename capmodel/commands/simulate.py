@@ -121,7 +121,7 @@ def compute(context: Context, out: Path) -> SimulateResult:
         return result
     measure = context.assumptions.measure
     _value_all(out, partial(context.models.component_check.value, context.models.heavy), context.pool)
-    sheet, doubts = funded_balance(context)
+    sheet, funding_warnings = funded_balance(context)
     position = Position.read(sheet, measure, _group_losses(out, sheet))
     restate_losses(out, position)
     capital, more = describe_position(out, position, exact=True)
@@ -131,7 +131,7 @@ def compute(context: Context, out: Path) -> SimulateResult:
         result,
         capital=with_solvency(capital, position),
         heavy_runs=source.count,
-        warnings=warnings + more + doubts,
+        warnings=warnings + more + funding_warnings,
         base_own_funds=own_funds.total if own_funds else None,
         standard_formula=figures.standard_formula,
         degenerate_scenarios=int(valued.column("degenerate").sum()) if "degenerate" in valued.names else None,
@@ -164,7 +164,8 @@ def _write_risks(out: Path, source: Scenarios) -> None:
         record |= drawn | {"risks": source.sampler.risks.to_record()}
         if correlation := source.sampler.risks.copula.correlation:
             columns = dict(zip(source.base, correlation, strict=True))
-            write_table(out / "correlation.parquet", {"factor" + "_" * ("factor" in columns): list(columns), **columns})
+            label = "factor_" if "factor" in columns else "factor"  # a risk factor may itself have that name
+            write_table(out / "correlation.parquet", {label: list(columns), **columns})
     (out / "risks.json").write_text(json_text(record), encoding="utf-8")
 
 

@@ -28,7 +28,7 @@ OWN_FUNDS = "own_funds"
 
 
 @dataclass(frozen=True)
-class Request:
+class ValuationRequest:
     """Scenarios that the ledger does not hold."""
 
     factors: Columns
@@ -61,7 +61,7 @@ class ExactModel(Model):
     MAY_TOLERATE: ClassVar[bool] = False  # its settings have `on_failure`
     returns: str = "loss"
 
-    def run(self, request: Request, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
+    def run(self, request: ValuationRequest, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
         """Yield (rows, their valuation) as results arrive; raise once all that arrived are yielded."""
         raise NotImplementedError
 
@@ -106,7 +106,7 @@ class InProcess(ExactModel):
     def direct(self) -> Callable[[Columns], Valuation]:
         return self.value
 
-    def run(self, request: Request, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
+    def run(self, request: ValuationRequest, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
         """After a failure no new batch starts, but those under way finish and are saved."""
         batches = slices(len(request.keys), self.batch(request.asked))
         failures: list[CapmodelError] = []

@@ -10,7 +10,7 @@ from capmodel.errors import RunError, WouldRun
 from capmodel.files.store.ledger import Ledger, scenario_keys
 from capmodel.files.store.points import LAST_BITS, ROUNDING, KnownPoints
 from capmodel.models.failures import Failure, refusal
-from capmodel.models.protocols import OWN_FUNDS, ExactModel, Request, Valuation
+from capmodel.models.protocols import OWN_FUNDS, ExactModel, Valuation, ValuationRequest
 from capmodel.parallel import Pool
 
 _SAMPLE = 4096
@@ -129,7 +129,7 @@ class Heavy:
             self.before_running = None
             announce()
         labels = None if ids is None else ids[missing]
-        request = Request(take(factors, missing), keys[missing], labels, len(keys), tolerant=self._tolerant)
+        request = ValuationRequest(take(factors, missing), keys[missing], labels, len(keys), tolerant=self._tolerant)
         for rows, valuation in self.model.run(request, self._pool):
             total = valuation[self.model.returns]
             good = total < np.inf if self.extras else total > -np.inf

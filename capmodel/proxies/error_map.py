@@ -1,4 +1,4 @@
-"""How far a stand-in for a loss function may be off at a scenario, from its errors at known scenarios like it.
+"""How far a surrogate for a loss function may be off at a scenario, from its errors at known scenarios like it.
 
 An average error says little of a tail, where few scenarios lie and fits are worst. So a regression tree parts the known
 scenarios by the size of their errors, and a scenario is given the largest error in its cell.

@@ -18,6 +18,8 @@ from capmodel.risks.factors import Factors
 
 @dataclass(frozen=True)
 class GivenProxy:
+    """Formulas for the loss and for its bounds. Prudence scales each bound's distance from the loss."""
+
     factors: tuple[str, ...]
     formula: Formula
     lower: Formula

@@ -20,6 +20,8 @@ from capmodel.parallel import Pool
 from capmodel.proxies.regression.proxy import TOTAL
 from capmodel.streams import stream
 
+_INNER_SAMPLES_PER_TASK = 2**17
+
 
 def require_components(sheet: BalanceSheet, components: Collection[str], where: Where) -> None:
     faults = []
@@ -32,7 +34,11 @@ def require_components(sheet: BalanceSheet, components: Collection[str], where: 
 
 @dataclass
 class ComponentCheck:
-    """A firm's model names its components only when it runs, so its first scenario is valued alone."""
+    """Values scenarios, and checks that the model's components are those of the balance sheet.
+
+    A firm's model names its components only when it runs. Its first scenario is valued alone, so that a mismatch
+    costs one heavy run.
+    """
 
     sheet: BalanceSheet
     where: Where
@@ -55,6 +61,8 @@ class ComponentCheck:
 
 @dataclass(frozen=True)
 class Observations:
+    """Scenarios and their heavy results, to fit a proxy to or to test it on."""
+
     ids: Array
     factors: dict[str, Array]
     results: dict[str, Array]  # by component, or just TOTAL
@@ -113,9 +121,8 @@ class Observer:
         if infinite := int(np.isinf(valuation["loss"]).sum()):
             raise InputError(
                 f"{self.where('proxy')}: the loss is infinite in {infinite:,} of the {purpose} "
-                "scenarios, which a "
-                "proxy cannot be fitted to or tested on. Narrow `domain`, or give a `matching` model an "
-                "`injection_penalty`."
+                "scenarios, which a proxy cannot be fitted to or tested on. Narrow `domain`, or give a `matching` "
+                "model an `injection_penalty`."
             )
         results = components_of(valuation)
         if len(results) < 2 or not np.allclose(sum(results.values()), valuation["loss"], rtol=1e-9, atol=1e-9):
@@ -125,7 +132,7 @@ class Observer:
     def _sampled(self, model: NestedModel, scenarios: Columns, purpose: str, inner: int) -> dict[str, Array]:
         tasks = [
             (model, take(scenarios, rows), inner, stream(self.seed, purpose, rows.start))
-            for rows in slices(length(scenarios), max(1, 2**17 // inner))
+            for rows in slices(length(scenarios), max(1, _INNER_SAMPLES_PER_TASK // inner))
         ]
         return concatenate(list(self.pool.map(_inner_means, tasks, total=len(tasks), label="inner samples")))
 
@@ -144,7 +151,10 @@ def read_observations(
     base_own_funds: float | None = None,
     optional_factors: bool = False,
 ) -> Observations:
-    """With no `factors`, they are all the other columns. With `optional_factors`, those that are there."""
+    """Reads a user's table of results.
+
+    If `factors` is None, every other column is a factor. With `optional_factors`, a factor may be absent.
+    """
     table = read_scenarios(sources(tables), expected=[*targets, *(factors or ())])
     name, columns = table.head.name, table.whole()
 

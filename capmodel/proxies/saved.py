@@ -1,6 +1,7 @@
 """Saved proxies: `proxy.json`, with its large arrays in `proxy.npz`. Loading one runs no code.
 
-`kinds` names each dataclass that a proxy is made of. Those names, and the classes' fields, are the file format.
+A method's `SAVED` names each dataclass that its proxy is made of. Those names, and the classes' fields, are the file
+format.
 """
 
 import json
@@ -23,13 +24,12 @@ from capmodel.version import FORMAT_VERSION
 
 Kinds = Mapping[str, Any]
 
+_LARGEST_INLINE = 2_000  # an array with more entries goes in proxy.npz
 
-_LARGEST_INLINE = 2_000
 
-
-def write_proxy(folder: Path, proxy: Proxy, kinds: Kinds) -> None:
+def save_proxy(folder: Path, proxy: Proxy) -> None:
     arrays: dict[str, Any] = {}
-    record = {"format_version": FORMAT_VERSION, "proxy": _encode(proxy, arrays, kinds)}
+    record = {"format_version": FORMAT_VERSION, "proxy": _encode(proxy, arrays, _kinds())}
     (folder / "proxy.json").write_text(json.dumps(record, allow_nan=False) + "\n", encoding="utf-8")
     if arrays:
         np.savez(folder / "proxy.npz", **arrays)
@@ -43,7 +43,7 @@ def proxy_stage(run: RunFolder) -> str | None:
     )
 
 
-def read_proxy(run: RunFolder, kinds: Kinds) -> Proxy:
+def load_proxy(run: RunFolder) -> Proxy:
     stage = proxy_stage(run)
     if stage is None:
         raise InputError(f"{run.path}: holds no current proxy. Run `capmodel proxy-fit` on its config.")
@@ -52,8 +52,27 @@ def read_proxy(run: RunFolder, kinds: Kinds) -> Proxy:
     require_known_format(record["format_version"], path)
     stored = "proxy.npz" in run.manifest(stage)["files"]
     with np.load(path.with_suffix(".npz"), allow_pickle=False) if stored else nullcontext({}) as arrays:
-        proxy: Proxy = _decode(record["proxy"], arrays, kinds)
+        proxy: Proxy = _decode(record["proxy"], arrays, _kinds())
     return proxy
+
+
+def as_polynomials(proxy: Proxy) -> RegressionProxy | None:
+    """The proxy, if it has terms that can be compared or carried to another date."""
+    return proxy if isinstance(proxy, RegressionProxy) else None
+
+
+def load_regression(path: Path) -> RegressionProxy:
+    proxy = as_polynomials(load_proxy(RunFolder.open(path)))
+    if proxy is None:
+        raise InputError(f"{path}: its proxy is not a polynomial fitted to the loss. Give a run that has one.")
+    return proxy
+
+
+def _kinds() -> Kinds:
+    """The dataclasses that may be saved, by their names in the file."""
+    from capmodel.proxies.registry import METHODS  # its modules import this one
+
+    return {name: kind for method in METHODS for name, kind in method.SAVED.items()}
 
 
 def _encode(value: Any, arrays: dict[str, Array], kinds: Kinds) -> Any:
@@ -91,29 +110,3 @@ def _decode(value: Any, arrays: Any, kinds: Kinds) -> Any:
         case {"kind": kind, **parts}:
             return kinds[kind](**{str(name): _decode(each, arrays, kinds) for name, each in parts.items()})
     return value
-
-
-def _kinds() -> Kinds:
-    from capmodel.proxies.registry import METHODS  # its modules import this one
-
-    return {name: kind for method in METHODS for name, kind in method.SAVED.items()}
-
-
-def save_proxy(folder: Path, proxy: Proxy) -> None:
-    write_proxy(folder, proxy, _kinds())
-
-
-def load_proxy(run: RunFolder) -> Proxy:
-    return read_proxy(run, _kinds())
-
-
-def as_polynomials(proxy: Proxy) -> RegressionProxy | None:
-    """The proxy, if it has terms that can be compared or carried to another date."""
-    return proxy if isinstance(proxy, RegressionProxy) else None
-
-
-def load_regression(path: Path) -> RegressionProxy:
-    proxy = as_polynomials(load_proxy(RunFolder.open(path)))
-    if proxy is None:
-        raise InputError(f"{path}: its proxy is not a polynomial fitted to the loss. Give a run that has one.")
-    return proxy

@@ -207,13 +207,17 @@ def allocation(total: Comparison, components: dict[str, Comparison], limit: floa
 
 
 def near_scr(errors: dict[str, tuple[float, float]], scr: float, limit: float) -> list[Check]:
-    """`errors` holds each way's mean error near the SCR, and that mean's noise."""
+    """`errors` holds the mean error near the SCR by each method of estimating it, and that mean's noise."""
     size = abs(scr) or 1.0
     return [
         Check.at_most(
-            "scr_misestimation", way, max(abs(error) - _NOISE_ALLOWANCE * noise, 0) / size, limit, f"error {error:+.4g}"
+            "scr_misestimation",
+            name,
+            max(abs(error) - _NOISE_ALLOWANCE * noise, 0) / size,
+            limit,
+            f"error {error:+.4g}",
         )
-        for way, (error, noise) in errors.items()
+        for name, (error, noise) in errors.items()
     ]
 
 

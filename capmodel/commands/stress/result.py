@@ -12,6 +12,8 @@ from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record
 from capmodel.report.wording import Line, number
 
+_MOST_CHARTS = 6
+
 
 @dataclass(frozen=True, kw_only=True)
 class StressFigures(Record):
@@ -71,16 +73,10 @@ class StressResult(Result):
         return {f"scr under {name}": row.scr for name, row in self.stresses.items()}
 
 
-_MOST_CHARTS = 6
-
-
 def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     result = reader.results.find(StressResult)
     assert result is not None
-    curves, found = (
-        reader.read(stage, "quantiles"),
-        reader.read(stage, "sensitivities"),
-    )
+    curves, found = reader.read(stage, "quantiles"), reader.read(stage, "sensitivities")
     series = {}
     for name in dict.fromkeys(curves["stress"]):
         rows = take(curves, curves["stress"] == name)
@@ -110,7 +106,7 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
         kept = ("stress", "factor", "reverse", "forward", "gamma", "kolmogorov", "wasserstein", "ranks_disagree")
         tables.append(ReportTable.of("Sensitivities", {key: found[key] for key in kept}))
     if "uncertainty" in reader.run.tables(stage):
-        kept_too = (
+        columns = (
             "stress",
             "factor",
             "reverse_mean",
@@ -120,7 +116,7 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
             "reverse_rank",
             "rank_frequency",
         )
-        tables.append(ReportTable.of("Under parameter uncertainty", reader.read(stage, "uncertainty", kept_too)))
+        tables.append(ReportTable.of("Under parameter uncertainty", reader.read(stage, "uncertainty", columns)))
     if "orders" in reader.run.tables(stage):
         orders = reader.read(stage, "orders")
         tables.append(

@@ -41,17 +41,17 @@ def misestimation(
     def averaged(errors: Array, noise: Array) -> tuple[float, float]:
         return float(errors.mean()), float(np.sqrt(noise @ noise)) / len(noise)
 
-    ways: dict[str, tuple[float, float]] = {}
+    estimates: dict[str, tuple[float, float]] = {}
     if points.near_scr:
         for kind, single in (("unsmoothed", "the biting scenario"), ("smoothed", "the smoothed scenario")):
             seen = points.near_scr[kind]
             errors = seen.total - proxy.loss(seen.factors)
-            ways |= {
+            estimates |= {
                 single: averaged(errors[:1], seen.noise[:1]),
                 f"mean of {kind} scenarios": averaged(errors, seen.noise),
             }
     elif (near := np.abs(total.proxy - scr) <= _NEAR * abs(scr)).sum() >= _FEWEST_NEAR:
-        ways["mean of unsmoothed scenarios"] = averaged(total.errors[near], total.noise[near])
+        estimates["mean of unsmoothed scenarios"] = averaged(total.errors[near], total.noise[near])
 
     # Noise in the heavy results is no error of the proxy's, so the errors' spread is shrunk to leave it out.
     errors, loss = total.errors, run.loss
@@ -63,15 +63,15 @@ def misestimation(
     drawn = errors[order][starts + stream(seed, "errors").integers(size, size=len(loss))]
     simulated = run.measure(loss + centres + kept * (drawn - centres)) - scr
     warnings = []
-    if not ways:
+    if not estimates:
         warnings.append(
             f"fewer than {_FEWEST_NEAR} validation scenarios lie near the SCR, so its error and the true-up are "
             "inferred from milder ones, and may be far too small. Add scenarios from the tail."
         )
-    ways["simulated errors"] = simulated, averaged(errors[order[-size:]], total.noise[order[-size:]])[1]
-    checks = validation.near_scr(ways, scr, limit)
+    estimates["simulated errors"] = simulated, averaged(errors[order[-size:]], total.noise[order[-size:]])[1]
+    checks = validation.near_scr(estimates, scr, limit)
     checks[-1] = replace(checks[-1], detail=f"{checks[-1].detail}; {validation.errors_against_heavy(total)}")
-    error = ways.get("mean of unsmoothed scenarios", ways["simulated errors"])[0]
+    error = estimates.get("mean of unsmoothed scenarios", estimates["simulated errors"])[0]
     amounts = validation.true_ups(error, simulated, scr, limit, settings.true_up.history)
     applied = amounts[settings.true_up.method]
     figures = TrueUpFigures(proxy_scr=scr, true_up=applied, scr_with_true_up=scr + applied, true_ups=amounts)

@@ -16,6 +16,8 @@ from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record, flattened
 from capmodel.report.wording import Line, number, plural
 
+_MOST_CHARTS = 6
+
 
 @dataclass(frozen=True, kw_only=True)
 class TrueUpFigures(Record):
@@ -56,13 +58,10 @@ class ValidateResult(Result):
         return {} if after_scr else {"validation mae": self.mae}
 
 
-_MOST_CHARTS = 6
-
-
 def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     result = reader.results.find(ValidateResult)
     assert result is not None
-    seen, tests = (reader.read(stage, "residuals", ["heavy", "proxy", "error"]), reader.read(stage, "tests"))
+    seen, tests = reader.read(stage, "residuals", ["heavy", "proxy", "error"]), reader.read(stage, "tests")
     errors, count = seen["error"], len(seen["error"])
     heavy, error = reader.money("Heavy result"), reader.money("Heavy less proxy")
     normal = ndtri((np.arange(count) + 0.5) / count)

@@ -22,14 +22,14 @@ from capmodel.files.tables.results import ResultsLayout, ReturnedResults
 from capmodel.files.tables.source import Source
 from capmodel.models.base import BuildContext
 from capmodel.models.connectors.processes import EXITED, Supervisor
-from capmodel.models.connectors.request_ids import tickets
+from capmodel.models.connectors.request_ids import request_ids
 from capmodel.models.connectors.scripts import command_files, find_program, with_slashes
 from capmodel.models.connectors.settings import InConfigFolder, ReturnsFiles, parameter_text
 from capmodel.models.failures import FailureLimit
 from capmodel.models.protocols import (
     ExactModel,
-    Request,
     Valuation,
+    ValuationRequest,
 )
 from capmodel.parallel import Pool
 
@@ -66,9 +66,9 @@ class CommandModel(ExactModel):
 
     MAY_TOLERATE = True
 
-    def run(self, request: Request, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
+    def run(self, request: ValuationRequest, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
         ids = request.ids
-        labels = ids if ids is not None and ids.dtype.kind == "i" else tickets(request.keys, self.identity)
+        labels = ids if ids is not None and ids.dtype.kind == "i" else request_ids(request.keys, self.identity)
         if len(np.unique(labels)) < len(labels):
             labels = np.arange(1, len(labels) + 1)
         batches = slices(len(labels), min(self.batch, -(-len(labels) // pool.jobs)))
@@ -84,7 +84,7 @@ class CommandModel(ExactModel):
         trouble.patience.require_hope(request.failed)
 
     def _batch(
-        self, supervisor: Supervisor, request: Request, labels: Array, rows: Array, trouble: _Trouble
+        self, supervisor: Supervisor, request: ValuationRequest, labels: Array, rows: Array, trouble: _Trouble
     ) -> tuple[Array, Valuation]:
         """Whatever results there are for these rows. A crash is traced to its scenarios by halving."""
         results, pending, patience, in_a_row = ReturnedResults(self.layout), [rows], trouble.patience, 0
@@ -124,7 +124,7 @@ class CommandModel(ExactModel):
     def _with_retries(
         self,
         supervisor: Supervisor,
-        request: Request,
+        request: ValuationRequest,
         labels: Array,
         rows: Array,
         results: ReturnedResults,
@@ -190,7 +190,7 @@ class CommandModel(ExactModel):
         return f"gave bad results: {' '.join(problems[:5]).rstrip('.')}" if problems else None
 
 
-def _named(request: Request, labels: Array) -> str:
+def _named(request: ValuationRequest, labels: Array) -> str:
     return f"the {'fitting point' if request.ids is None else 'real scenario'}(s) {some(labels, 3)}"
 
 

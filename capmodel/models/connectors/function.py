@@ -15,7 +15,7 @@ from capmodel.files.store.ledger import Ledger
 from capmodel.models.connectors.returned import valuation_of
 from capmodel.models.connectors.user_code import FunctionFailed, UserFunction, own_copy
 from capmodel.models.failures import FailureLimit
-from capmodel.models.protocols import OWN_FUNDS, InProcess, Request, Valuation
+from capmodel.models.protocols import OWN_FUNDS, InProcess, Valuation, ValuationRequest
 from capmodel.models.seam import as_losses
 from capmodel.parallel import Pool
 
@@ -78,7 +78,7 @@ class PythonModel(InProcess):
     def _from_base(self, factors: Columns) -> Valuation:
         return as_losses(self.value(concatenate([repeat(self.base), factors])))
 
-    def run(self, request: Request, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
+    def run(self, request: ValuationRequest, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
         """After an error no new task starts, but those under way finish and are saved."""
         count, patience = len(request.keys), FailureLimit(request.tolerant)
         largest = min(self.batch(request.asked, pool.workers), _share(count, pool.workers))

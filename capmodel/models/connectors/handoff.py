@@ -19,13 +19,13 @@ from capmodel.files.tables.reader import read_table
 from capmodel.files.tables.results import ResultsLayout, ReturnedResults, agree
 from capmodel.files.tables.source import Source
 from capmodel.models.base import BuildContext, Traits
-from capmodel.models.connectors.request_ids import next_ticket, tickets
+from capmodel.models.connectors.request_ids import next_request_id, request_ids
 from capmodel.models.connectors.settings import ReturnsFiles
 from capmodel.models.failures import FITTING_REMEDY, WORST_REMEDY
 from capmodel.models.protocols import (
     ExactModel,
-    Request,
     Valuation,
+    ValuationRequest,
 )
 from capmodel.parallel import Pool
 
@@ -50,7 +50,7 @@ class HandoffModel(ExactModel):
 
     MAY_TOLERATE = True
 
-    def run(self, request: Request, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
+    def run(self, request: ValuationRequest, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
         factors = request.factors
         labels = self._issue(factors, request.keys)
         returned, unreadable = self._returned(set(labels.tolist()))
@@ -110,10 +110,10 @@ class HandoffModel(ExactModel):
             log.warning(f"{message} The file is passed over.")
         others = set().union(*self._request_files("request-").values()) if self.label else set()
         for name, rows in returned.strangers.items():
-            if not (strangers := [each for each in rows if each not in others]):
+            if not (unrequested := [each for each in rows if each not in others]):
                 continue
             log.warning(
-                f"{name}: {len(strangers):,} row(s), such as '{strangers[0]}', were not requested for this model "
+                f"{name}: {len(unrequested):,} row(s), such as '{unrequested[0]}', were not requested for this model "
                 "and date, and are not used."
             )
         found, held = ledger.find(keys)
@@ -136,7 +136,7 @@ class HandoffModel(ExactModel):
         """Each scenario's id. Those that have none yet get one, and go into a request file."""
         self.issued.refresh()
         known, values = self.issued.find(keys)
-        labels = np.where(known, values.get("id", 0), tickets(keys, self.identity))
+        labels = np.where(known, values.get("id", 0), request_ids(keys, self.identity))
         if known.all():
             return labels
         listed = set().union(*self._request_files().values())
@@ -145,7 +145,7 @@ class HandoffModel(ExactModel):
         taken = answered.union(self.issued.entries()[1].get("id", np.zeros(0)).tolist())
         for row in np.flatnonzero(~known):
             while labels[row] in taken:
-                labels[row] = next_ticket(int(labels[row]))
+                labels[row] = next_request_id(int(labels[row]))
             taken.add(int(labels[row]))
         fresh = np.flatnonzero(~known & ~np.isin(labels, list(listed)))
         self.requests.mkdir(parents=True, exist_ok=True)

@@ -10,11 +10,11 @@ from capmodel.arrays import Array
 _FIRST, _COUNT = 10**10, 9 * 10**10
 
 
-def tickets(keys: Array, identity: str) -> Array:
+def request_ids(keys: Array, identity: str) -> Array:
     """An id that follows from the model and the scenario's values, whichever stage asks."""
     salt = np.frombuffer(hashlib.sha256(identity.encode()).digest()[:8], dtype="<u8")
     return np.asarray((_FIRST + (keys[:, 0] ^ salt) % np.uint64(_COUNT)).astype(np.int64))
 
 
-def next_ticket(ticket: int) -> int:
-    return _FIRST + (ticket - _FIRST + 1) % _COUNT
+def next_request_id(request_id: int) -> int:
+    return _FIRST + (request_id - _FIRST + 1) % _COUNT

@@ -67,9 +67,9 @@ def find_program(program: str, folder: Path) -> str:
 def command_files(command: Sequence[str], folder: Path) -> list[Path]:
     """Its program and scripts, and those that they call."""
     program, *arguments = command
-    named = [program] * ("/" in program or Path(program).suffix.lower() in _SCRIPTS) + [
-        each for each in arguments if Path(each).suffix.lower() in _SCRIPTS
-    ]
+    named = [each for each in arguments if Path(each).suffix.lower() in _SCRIPTS]
+    if "/" in program or Path(program).suffix.lower() in _SCRIPTS:
+        named.insert(0, program)
     files = [path for each in named if len(each) < 250 and (path := folder / each).is_file()]
     for path in files:
         called = source_files(path.name, path.parent) if path.suffix == ".py" else _scripts_named(path, folder)

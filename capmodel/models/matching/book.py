@@ -37,6 +37,10 @@ class Book(Holdings):
         return np.concatenate([chunk.copy() for chunk in self.chunks(factors)])
 
     def dependence(self) -> dict[tuple[str, ...], Array]:
+        """The positions of the data's entries, grouped by the factors that they depend on.
+
+        The entries are in order: cumulative cash flows by year and asset, each year's need, and the assets' values.
+        """
         if self.flat_fundamental_spread is None:
             return {self.factors: np.arange(self.layout.entries)}
         curve = tuple(self.curve_shocks)

@@ -72,12 +72,12 @@ class Holdings:
 
     @cached_property
     def cash(self) -> Array:
-        """(columns,) held from the start. A unit of injection is the liabilities' present value."""
+        """(columns,) the cash that each holds from the start. A unit of injection is the liabilities' present value."""
         return np.where(self.layout.owned > 0, 0.0, np.abs(self.liabilities) @ self.discount)
 
     @cached_property
     def linked(self) -> Array:
-        """(columns,) whether each one's cash flows move with inflation."""
+        """(columns,) whether each column's cash flows move with inflation."""
         linked = np.zeros(len(self.layout.assets), dtype=bool)
         if self.inflation_shocks and self.linked_assets is not None:
             linked[: len(self.assets)] = self.linked_assets
@@ -91,7 +91,7 @@ class Holdings:
 
     @cached_property
     def spreads(self) -> Array:
-        """s, by Newton's method on the log of the price, which is convex for positive cash flows."""
+        """Each asset's s_i, by Newton's method on the log of the price, which is convex for positive cash flows."""
         flows = self.cashflows * (self.discount[:, None] if self.spread_pricing else 1.0)
         spreads = np.zeros(len(self.assets))
         with np.errstate(all="ignore"):

@@ -41,15 +41,25 @@ class BookModel(MatchingModel):
         return ModelFigures(base_own_funds=self.valued.base_own_funds)
 
     def base_figures(self) -> Mapping[str, Any]:
-        return base_figures(self.valued)
+        """Keyed as in attribute's summary.json."""
+        today = self.valued.today
+        row = _adjustment_row(today)
+        figures: dict[str, Any] = {
+            "matching_adjustment": row["matching_adjustment"],
+            "matching_adjustment_benefit": row["benefit"],
+            "matching_tests": asdict(matching_tests(self.valued.book, today.market, today.portfolio, today.adjustment)),
+        }
+        if self.valued.book.credit is not None:
+            figures["no_sensitivities"] = "with a fundamental spread, the programme's duals are not those of own funds"
+        return figures
 
     def write_base_tables(self, out: Path, base: Mapping[str, float]) -> None:
-        write_base_portfolio(out, self.valued)
-        write_adjustments(out, {"base": self.valued.today})
+        _write_base_portfolio(out, self.valued)
+        _write_adjustments(out, {"base": self.valued.today})
 
     def write_sensitivities(self, out: Path, base: Mapping[str, float], window: Window) -> None:
         biting = self.valued.position(take(window.scenarios, np.array([window.biting])))
-        write_adjustments(out, {"base": self.valued.today, "biting": biting})
+        _write_adjustments(out, {"base": self.valued.today, "biting": biting})
         if self.programme.credit is None:
             super().write_sensitivities(out, base, window)
 
@@ -68,7 +78,7 @@ class BookModel(MatchingModel):
         return self._derivatives(window.scenarios, window.smoothing)
 
 
-def write_base_portfolio(out: Path, valued: ValuedBook) -> None:
+def _write_base_portfolio(out: Path, valued: ValuedBook) -> None:
     book, solver = valued.book, valued.solver
     market, portfolio = valued.today.market, valued.today.portfolio
     values, discount, owed = market.values[0], market.discount[0], market.liabilities[0]
@@ -100,7 +110,7 @@ def write_base_portfolio(out: Path, valued: ValuedBook) -> None:
     )
 
 
-def write_adjustments(out: Path, positions: Mapping[str, BookPosition]) -> None:
+def _write_adjustments(out: Path, positions: Mapping[str, BookPosition]) -> None:
     rows = [{"scenario": name} | _adjustment_row(position) for name, position in positions.items()]
     write_table(out / "matching_adjustment.parquet", from_rows(rows))
 
@@ -121,17 +131,3 @@ def _adjustment_row(position: BookPosition) -> dict[str, Any]:
         "assets": position.assets,
         "own_funds": position.assets - position.liabilities,
     }
-
-
-def base_figures(valued: ValuedBook) -> dict[str, Any]:
-    """Keyed as in attribute's summary.json."""
-    today = valued.today
-    row = _adjustment_row(today)
-    figures = {
-        "matching_adjustment": row["matching_adjustment"],
-        "matching_adjustment_benefit": row["benefit"],
-        "matching_tests": asdict(matching_tests(valued.book, today.market, today.portfolio, today.adjustment)),
-    }
-    if valued.book.credit is not None:
-        figures["no_sensitivities"] = "with a fundamental spread, the programme's duals are not those of own funds"
-    return figures

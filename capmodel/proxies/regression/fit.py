@@ -53,7 +53,7 @@ def fit_regression(
     ):
         warnings.append(f"the proxy takes no account of {', '.join(unused)}, and neither do its bounds.")
 
-    # A table's final fit has seen the held-out points, so a twin that has not stands in for it.
+    # A table's final fit has seen the held-out points, so its errors are measured on a hold-out fit.
     holdout_fit = _holdout_fit(points) if points.everything else proxy
     if holdout_fit is None:
         warnings.append("there are too few points to hold any out, so the bounds are infinite. Add points.")

@@ -99,9 +99,9 @@ def _descend(gram: Array, pull: Array, start: Array, l1_ratio: float, penalty: f
     from sklearn.linear_model import enet_path
 
     # Given a Gram matrix, scikit-learn reads only the size of X and the norm of y: one point will do.
-    stand_in = np.zeros((1, len(pull)), order="F"), np.ones(1)
+    placeholder = np.zeros((1, len(pull)), order="F"), np.ones(1)
     given = {"precompute": gram, "Xy": pull, "coef_init": start.copy(), "check_input": False}
     with warnings.catch_warnings(action="ignore"):
         return np.asarray(
-            enet_path(*stand_in, l1_ratio=l1_ratio, alphas=[penalty], tol=1e-10, max_iter=500, **given)[1][:, 0]
+            enet_path(*placeholder, l1_ratio=l1_ratio, alphas=[penalty], tol=1e-10, max_iter=500, **given)[1][:, 0]
         )
