@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from capmodel.arrays import Array, length, repeat, take
+from capmodel.files.config import tree
 from capmodel.files.store.files import file_hash, read_versioned, strict
 from capmodel.files.store.parquet import StoredTable
 from capmodel.files.store.points import same_but_for_rounding
@@ -57,12 +58,15 @@ def _drawn_alike(stored: Path, config: Mapping[str, Any]) -> bool:
 
 
 def _agree(earlier: Any, present: Any) -> bool:
-    """A later release may have more keys."""
-    if isinstance(earlier, dict) and isinstance(present, dict):
-        if "factors" in earlier and list(earlier["factors"] or ()) != list(present.get("factors") or ()):
+    """Whether every earlier setting is as it was, with the factors in the same order. A later release may add keys."""
+    for path, was, _ in tree.walk(earlier):
+        now = tree.get(present, path)
+        if isinstance(was, dict) and isinstance(now, dict):
+            if "factors" in was and list(was["factors"] or ()) != list(now.get("factors") or ()):
+                return False
+        elif was != now:
             return False
-        return all(_agree(each, present.get(key)) for key, each in earlier.items())
-    return bool(earlier == present)
+    return True
 
 
 def fitted_ranges(run: Path) -> dict[str, tuple[float, float]]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from capmodel.errors import InputError
+from capmodel.files.config import tree
 from capmodel.files.config.values import Section
 from capmodel.files.store.files import data_hash, file_hash, files_in
 from capmodel.files.store.folder import INDEX, RunFolder
@@ -50,19 +51,14 @@ class Fingerprints:
 
     def inputs(self, value: Any, key: str = "") -> dict[str, dict[str, Any]]:
         """Each file under these settings, by the key that names it."""
-        if isinstance(value, Path):
-            record: dict[str, Any] = {"path": str(value), "sha256": self._hash(value)}
-            if value.is_dir() and not (value / INDEX).is_file():
-                record["files"] = self._within(value)
-            return {key: record}
-        found: dict[str, dict[str, Any]] = {}
-        if isinstance(value, Section | dict):
-            for name, each in _meaningful(value) if isinstance(value, Section) else value.items():
-                found |= self.inputs(each, key if name == "file" else f"{key}.{name}".lstrip("."))
-        elif isinstance(value, tuple | list):
-            for at, each in enumerate(value, 1):
-                found |= self.inputs(each, f"{key}.{at}" if len(value) > 1 else key)
-        return found
+        leaves = tree.flatten(value, key, _meaningful_children)
+        return {name: self._input(leaf) for name, leaf in leaves if isinstance(leaf, Path)}
+
+    def _input(self, path: Path) -> dict[str, Any]:
+        record: dict[str, Any] = {"path": str(path), "sha256": self._hash(path)}
+        if path.is_dir() and not (path / INDEX).is_file():
+            record["files"] = self._within(path)
+        return record
 
     def _within(self, folder: Path) -> dict[str, str]:
         return {
@@ -88,6 +84,7 @@ class Fingerprints:
 
 
 def _meaningful(section: Section) -> Iterator[tuple[str, Any]]:
+    """The settings that can affect a result and are not at their defaults, and the files of the user's code."""
     for name, field in type(section).model_fields.items():
         value = getattr(section, name)
         if name not in section.OPERATIONAL and _plain(value) != _plain(field.default):
@@ -95,6 +92,16 @@ def _meaningful(section: Section) -> Iterator[tuple[str, Any]]:
     yield from (section.model_extra or {}).items()
     if code := section.code_files():
         yield "source", code
+
+
+def _meaningful_children(node: Any) -> tree.Children:
+    """A table's `file` goes by the table's own key."""
+    if isinstance(node, tuple | list):
+        return tree.numbered(node)
+    if not isinstance(node, Section | dict):
+        return None
+    items = _meaningful(node) if isinstance(node, Section) else node.items()
+    return ((None if name == "file" else name, each) for name, each in items)
 
 
 def _plain(value: Any) -> Any:
@@ -115,25 +122,15 @@ def resolved(value: Any) -> Any:
     return value.name if isinstance(value, Path) else value
 
 
-def stated_keys(value: Any, key: str = "") -> list[str]:
-    """Their dotted keys, as `diff` writes them."""
-    if isinstance(value, tuple | list) and value and all(isinstance(each, Section) for each in value):
-        value = value[0] if len(value) == 1 else dict(enumerate(value, 1))
-    if isinstance(value, Section):
-        aliases = {name: each.alias for name, each in type(value).model_fields.items()}
-        value = {aliases.get(name) or name: each for name, each in value if name in value.model_fields_set}
-    if not isinstance(value, dict):
-        return [key]
-    return [leaf for name, each in value.items() for leaf in stated_keys(each, f"{key}.{name}".lstrip("."))]
+def stated_keys(settings: Section) -> list[str]:
+    """The dotted keys, as `diff` writes them, of the settings that the config states and does not leave to default."""
+    return [key for key, _ in tree.flatten(settings, children=_stated_children)]
 
 
-def has_key(config: Any, setting: str) -> bool:
-    """Whether a config, as a run folder stores it, has this dotted key."""
-    for part in setting.split("."):
-        config = config[0] if isinstance(config, list) and len(config) == 1 else config
-        if not isinstance(config, dict):
-            return True
-        if part not in config:
-            return False
-        config = config[part]
-    return True
+def _stated_children(node: Any) -> tree.Children:
+    if isinstance(node, tuple | list) and node and all(isinstance(each, Section) for each in node):
+        return tree.numbered(node)
+    if isinstance(node, Section):
+        aliases = {name: field.alias for name, field in type(node).model_fields.items()}
+        return [(aliases.get(name) or name, each) for name, each in node if name in node.model_fields_set]
+    return tree.mapping_items(node)

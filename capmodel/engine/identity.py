@@ -17,6 +17,7 @@ from typing import Any
 from capmodel.engine.fingerprints import Fingerprints, resolved
 from capmodel.engine.settings import Settings
 from capmodel.errors import some
+from capmodel.files.config import tree
 from capmodel.files.config.values import Section
 from capmodel.files.store.contents import content_hash, is_text, text_hash
 from capmodel.files.store.files import data_hash, files_in, json_text, read_versioned, strict, write_atomically
@@ -84,7 +85,10 @@ class Identity:
             write_atomically(folder / _CLAIM, json_text(record))
 
     def _names_by_bytes(self) -> Iterator[str]:
-        """What a folder with no claim would be called: now, or before stray files came or line ends changed."""
+        """The names that this model's folder could have if it has no claim, and so was named by its files' bytes.
+
+        Since then, the files may have changed their line ends, gained stray neighbours, or come from another system.
+        """
         yield self.name
         digests = {end: cache(partial(self._with_line_ends, end)) for end in (b"", b"\n", b"\r\n")}
         meanings = []
@@ -103,8 +107,8 @@ class Identity:
         changed = []
         for root in filter(Path.is_dir, _paths(self.settings.model)):
             for path in sorted(set(files_in(root)) - set(_listed_without_links(root, strays=False))):
-                way = [each for each in (path, *path.parents) if root in each.parents]
-                if max(max(each.stat().st_mtime, each.lstat().st_mtime) for each in way) > started:
+                on_path = [each for each in (path, *path.parents) if root in each.parents]
+                if max(max(each.stat().st_mtime, each.lstat().st_mtime) for each in on_path) > started:
                     changed.append(path)
         return changed
 
@@ -115,7 +119,7 @@ class Identity:
         assert model is not None
         keys = {key: value for key, value in self._meaning.items() if key not in (*_READING, "source", "inputs")}
         stated = {"model": keys, "valuation_date": self.settings.valuation_date, "risks.base": dict(self._base)}
-        parts = {f"`{key}`": value for key, value in _flattened(stated)}
+        parts = {f"`{key}`": value for key, value in _stated(stated).items()}
         for root in (*model.code_files(), *_paths(model)):
             for path in files_in(root):
                 name, digest = path.relative_to(root.parent).as_posix(), self._contents.of(path)
@@ -144,7 +148,7 @@ class Identity:
         model = self.settings.model
         assert model is not None
         present = strict({"model": resolved(model), "valuation_date": self.settings.valuation_date})
-        before, now = dict(_flattened(about)), dict(_flattened(present))
+        before, now = _stated(about), _stated(present)
         keys = [key for key in now if key in before and key.partition(".")[2] not in model.OPERATIONAL]
         changes = [f"`{key}` changed" for key in keys if before[key] != now[key]]
         inputs = self.exact.inputs(model, "model")
@@ -176,12 +180,8 @@ def _listed_without_links(folder: Path, *, strays: bool) -> list[Path]:
     return sorted(files if strays else files & set(files_in(folder)))
 
 
-def _flattened(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in data.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
-        elif value is not None:
-            yield f"{prefix}{key}", value
+def _stated(config: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in tree.flatten(config) if value is not None}
 
 
 def _changed(key: str, before: Mapping[str, Any], now: Mapping[str, Any]) -> str:

@@ -1,6 +1,6 @@
 """`change`: from an earlier config to this one, in steps that the firm names."""
 
-from capmodel.commands.change.compute import compute, plan_journey
+from capmodel.commands.change.compute import compute, plan_change
 from capmodel.commands.change.result import ChangeResult, sections
 from capmodel.commands.change.settings import ChangeSettings
 from capmodel.engine.graph import Step, first_lacking
@@ -18,7 +18,7 @@ STAGE = Stage(
     compute=compute,
     read=ChangeResult.from_summary,
     keys=(Key("change", ChangeSettings, "The analysis of change."),),
-    check=plan_journey,
+    check=plan_change,
     sections=sections,
     delegates=True,
 )

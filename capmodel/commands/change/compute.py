@@ -16,7 +16,7 @@ from capmodel.commands.change.opening import earlier_run
 from capmodel.commands.change.plan import PlannedStep, Planner
 from capmodel.commands.change.result import ChangeResult
 from capmodel.commands.change.settings import ChangeSettings
-from capmodel.commands.change.steps import route
+from capmodel.commands.change.steps import step_configs
 from capmodel.engine.context import Context
 from capmodel.engine.graph import LOSSES
 from capmodel.engine.overview import Overview
@@ -41,10 +41,10 @@ class ChangePlan:
     old: Config
     earlier: Overview | None  # its run, if that was found
     planner: Planner
-    legs: Sequence[PlannedStep]
+    steps: Sequence[PlannedStep]
 
 
-def plan_journey(context: Context) -> ChangePlan:
+def plan_change(context: Context) -> ChangePlan:
     """Every step's config and tables are checked here, before any heavy run."""
     new, settings = context.config, context.settings.section(ChangeSettings)
     assert settings is not None
@@ -52,21 +52,23 @@ def plan_journey(context: Context) -> ChangePlan:
     _require_comparable(old, new)
     earlier = earlier_run(old, new, settings, catalogue())
     planner = Planner(new, context.out, lambda contents: catalogue().validate(new.path, contents))
-    legs = planner.legs(route(old, new, settings), opened=earlier is not None)
+    steps = planner.plan(step_configs(old, new, settings), opening_known=earlier is not None)
     cap, problems = context.settings.spend.runs if context.settings.spend else None, Problems()
-    for leg in legs[earlier is not None :]:
+    to_run = steps if earlier is None else steps[1:]
+    for step in to_run:
         with problems.caught():
-            config = planner.config(leg, None, _share(cap, leg, legs))
-            with located(f"at the step '{leg.stop.name}'"):
-                step = catalogue().context(config, leg.folder, context.pool)
-                _command(step)
+            config = planner.config(step, None, _share(cap, step, steps))
+            with located(f"at the step '{step.name}'"):
+                step_context = catalogue().context(config, step.folder, context.pool)
+                _command(step_context)
+                # Each of these is built, and so checked, on first use.
                 _ = (
-                    step.assumptions.factors,
-                    step.models.model if config.settings.model else None,
-                    step.spending.budgets,
+                    step_context.assumptions.factors,
+                    step_context.models.model if config.settings.model else None,
+                    step_context.spending.budgets,
                 )
     problems.raise_any()
-    return ChangePlan(old, earlier, planner, legs)
+    return ChangePlan(old, earlier, planner, steps)
 
 
 def _require_comparable(old: Config, new: Config) -> None:
@@ -80,48 +82,47 @@ def _require_comparable(old: Config, new: Config) -> None:
         )
 
 
-def _share(runs: int | None, leg: PlannedStep, among: Sequence[PlannedStep]) -> int | None:
-    return None if runs is None else max(1, int(runs * leg.weight / sum(each.weight for each in among)))
+def _share(runs: int | None, step: PlannedStep, among: Sequence[PlannedStep]) -> int | None:
+    return None if runs is None else max(1, int(runs * step.weight / sum(each.weight for each in among)))
 
 
-def _command(step: Context) -> str:
+def _command(context: Context) -> str:
     """The stage that gives its SCR; or `attribute`, if it has categories."""
-    if "mlmc-scr" in step.graph.asked_of_run():
+    if "mlmc-scr" in context.graph.asked_of_run():
         return "mlmc-scr"
-    if (stage := step.graph.provider(LOSSES)) is None:
-        raise InputError(f"{step.where()}: gives no SCR. It needs {step.settings.needs_losses[1]}.")
-    return ATTRIBUTE if step.config.document.contents.get("categories") else stage
+    if (stage := context.graph.provider(LOSSES)) is None:
+        raise InputError(f"{context.where()}: gives no SCR. It needs {context.settings.needs_losses[1]}.")
+    return ATTRIBUTE if context.config.document.contents.get("categories") else stage
 
 
 def compute(context: Context, out: Path) -> ChangeResult:
-    journey = plan_journey(context)
-    if journey.earlier and not context.settings.ledger:
-        _borrow_results(journey.earlier.run.path / "ledger", context.out / "ledger")
+    plan = plan_change(context)
+    if plan.earlier and not context.settings.ledger:
+        _copy_ledger(plan.earlier.run.path / "ledger", context.out / "ledger")
     spend = context.settings.spend
-    runs, counts = _run_legs(journey, spend.runs if spend else None, context.pool)
+    runs, counts = _run_steps(plan, spend.runs if spend else None, context.pool)
     parts: list[dict[str, Any]] = []
     warned: dict[str, list[str]] = {}  # the steps that gave each warning
-    steps, failures = [], []
-    for leg, before, after, count in zip(journey.legs, [None, *runs], runs, counts, strict=False):
-        name = leg.stop.name
-        steps.append(step_figures(name, leg.stop.keys, count, before, after))
+    figures, failures = step_figures(plan.steps, runs, counts), []
+    for step, before, after in zip(plan.steps, [None, *runs], runs, strict=False):
+        name = step.name
         parts += part_rows(name, before, after)
         if before is not None and not grouped_alike(before, after):
             warned.setdefault(_REGROUPED, []).append(name)
-        if after is not journey.earlier:
+        if after is not plan.earlier:
             for warning in after.warnings:
                 warned.setdefault(warning, []).append(name)
             failures += [f"{name}: {each}" for each in after.failures]
-    write_table(out / "steps.parquet", from_rows([each.to_row() for each in steps]))
+    write_table(out / "steps.parquet", from_rows([each.to_row() for each in figures]))
     if parts:
         write_table(out / "parts.parquet", from_rows(parts))
-    date = journey.old.settings.valuation_date
+    date = plan.old.settings.valuation_date
     return ChangeResult(
-        opening_scr=steps[0].scr,
-        closing_scr=steps[-1].scr,
+        opening_scr=figures[0].scr,
+        closing_scr=figures[-1].scr,
         earlier_date=str(date) if date else None,
-        opening_from=str(journey.earlier.run.path) if journey.earlier else None,
-        steps=steps,
+        opening_from=str(plan.earlier.run.path) if plan.earlier else None,
+        steps=figures,
         heavy_runs=sum(counts),
         warnings=_gathered(warned),
         failures=failures,
@@ -142,35 +143,40 @@ def _gathered(warned: Mapping[str, Sequence[str]]) -> list[str]:
     return said
 
 
-def _borrow_results(source: Path, ledger: Path) -> None:
-    """Whatever the earlier run paid for is not paid for again. Its files are named by their contents."""
-    for file in source.rglob("[!.]*") if source.resolve() != ledger.resolve() else ():
+def _copy_ledger(source: Path, ledger: Path) -> None:
+    """Copies the earlier run's ledger, so that nothing is paid for twice. Files of one name have the same contents."""
+    if source.resolve() == ledger.resolve():
+        return
+    for file in source.rglob("[!.]*"):
         if file.is_file() and not (copy := ledger / file.relative_to(source)).exists():
             copy.parent.mkdir(parents=True, exist_ok=True)
             write_atomically(copy, file.read_bytes())
 
 
-def _run_legs(journey: ChangePlan, cap: int | None, pool: Pool) -> tuple[list[Overview], list[int]]:
+def _run_steps(plan: ChangePlan, cap: int | None, pool: Pool) -> tuple[list[Overview], list[int]]:
     """Each step's run, and the heavy runs that it added. What one leaves of its share goes to those after it."""
-    planner, legs = journey.planner, journey.legs
-    runs, counts = ([journey.earlier], [0]) if journey.earlier else ([], [])
+    planner, steps = plan.planner, plan.steps
+    runs, counts = ([plan.earlier], [0]) if plan.earlier else ([], [])
     seen: dict[str, Array] = {}  # by the model's identity, the scenarios that earlier steps valued
     waiting: dict[str, tuple[WaitingForResults, Columns | None]] = {}
-    for at in range(len(runs), len(legs)):
-        leg = legs[at]
+    for at in range(len(runs), len(steps)):
+        step = steps[at]
         if planner.together:
-            start, share = journey.earlier, _share(cap, leg, legs)
+            start = plan.earlier
+            share = _share(cap, step, steps)
         else:
-            start, share = runs[-1] if runs else None, _share(cap and cap - sum(counts), leg, legs[at:])
-        log.info(f"step {at} of {len(legs) - 1}: {leg.stop.name}")
-        step = catalogue().context(planner.config(leg, start, share), leg.folder, pool)
+            start = runs[-1] if runs else None
+            runs_left = cap - sum(counts) if cap else cap
+            share = _share(runs_left, step, steps[at:])
+        log.info(f"step {at} of {len(steps) - 1}: {step.name}")
+        step_context = catalogue().context(planner.config(step, start, share), step.folder, pool)
         try:
-            whole = _execute(step)
+            whole = _execute(step_context)
         except WaitingForResults as request:
-            waiting[leg.stop.name] = request, step.models.exact_model.waiting()
+            waiting[step.name] = request, step_context.models.exact_model.waiting()
             continue
         keys, unkeyed = valued_keys(whole.run, {stage: each.heavy_runs or 0 for stage, each in whole.results.items()})
-        identity = step.models.identity if step.settings.model else ""
+        identity = step_context.models.identity if step_context.settings.model else ""
         earlier = seen.get(identity, keys[:0])
         seen[identity] = np.union1d(earlier, keys)
         runs.append(whole)
@@ -179,11 +185,11 @@ def _run_legs(journey: ChangePlan, cap: int | None, pool: Pool) -> tuple[list[Ov
     return runs, counts
 
 
-def _execute(step: Context) -> Overview:
-    if step.settings.has_exact_model:
-        step.models.heavy.before_running = None  # that the model has changed is no news here
-    step.says_warnings = False  # they are gathered, so that one which every step gives is said once
-    return execute(catalogue(), step, _command(step))
+def _execute(context: Context) -> Overview:
+    if context.settings.has_exact_model:
+        context.models.heavy.before_running = None  # steps change the model on purpose, so do not warn of it
+    context.says_warnings = False  # they are gathered, so that one which every step gives is said once
+    return execute(catalogue(), context, _command(context))
 
 
 def _stop_if_waiting(listing: Path, waiting: Mapping[str, tuple[WaitingForResults, Columns | None]]) -> None:

@@ -1,7 +1,9 @@
 """The differences between one step's run and the next."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,58 +12,53 @@ from capmodel.arrays import Array
 from capmodel.capital.balance.position import ratio_range
 from capmodel.capital.estimators import tail_rank
 from capmodel.commands.change.result import StepFigures
+from capmodel.commands.change.steps import StepConfig
+from capmodel.commands.waterfall import Movement, StepLevel, movement, waterfall
 from capmodel.engine.overview import Overview
+from capmodel.files.config import tree
 from capmodel.report.results.base import Headline
 from capmodel.streams import stream
 
 ATTRIBUTE = "attribute"
 _RESAMPLES = 200
-_NOTHING = (math.nan,) * 3
+_UNKNOWN = StepLevel(math.nan, math.nan, math.nan)
+_ZERO = StepLevel(0.0, 0.0, 0.0)
 _SHARE = ("shapley", "shapley_lower", "shapley_upper")
-# A figure, and the ends of its interval.
-Figure = tuple[float, float, float]
 
 
-def difference(before: Figure, after: Figure, *, statistical: bool) -> Figure:
-    """Two 95% intervals are combined as if independent, which is cautious where one run started from the other.
+def step_figures(steps: Sequence[StepConfig], runs: Sequence[Overview], heavy_runs: Sequence[int]) -> list[StepFigures]:
+    """A row for each step, from that step's run. The first is the opening."""
+    scrs, own_funds, ratios = (_movements(runs, level_of) for level_of in (_scr, _own_funds, _solvency_ratio))
+    errors = [0.0, *(_sampling_error(before, after) for before, after in pairwise(runs))]
+    return [
+        StepFigures(
+            step=step.name,
+            scr=scr.level.value,
+            change=scr.change,
+            lower=scr.lower,
+            upper=scr.upper,
+            heavy_runs=heavy_runs[at],
+            standard_error=errors[at],
+            scr_lower=scr.level.lower,
+            scr_upper=scr.level.upper,
+            exact=_headline(runs[at]).exact,
+            own_funds=funds.level.value,
+            own_funds_change=funds.change,
+            own_funds_change_lower=funds.lower,
+            own_funds_change_upper=funds.upper,
+            solvency_ratio=ratio.level.value,
+            solvency_ratio_change=ratio.change,
+            solvency_ratio_change_lower=ratio.lower,
+            solvency_ratio_change_upper=ratio.upper,
+            keys=", ".join(step.keys),
+        )
+        for at, (step, scr, funds, ratio) in enumerate(zip(steps, scrs, own_funds, ratios, strict=True))
+    ]
 
-    Bounds are combined as a worst case.
-    """
-    change = after[0] - before[0]
-    down = [after[0] - after[1], before[2] - before[0]]
-    up = [after[2] - after[0], before[0] - before[1]]
-    below, above = (math.hypot(*each) if statistical else sum(each) for each in (down, up))
-    return change, change - below, change + above
 
-
-def step_figures(name: str, keys: Sequence[str], runs: int, before: Overview | None, after: Overview) -> StepFigures:
-    now = _headline(after)
-    moved = {"scr": (0.0, 0.0, 0.0), "own_funds": (0.0, 0.0, 0.0), "ratio": (0.0, 0.0, 0.0)}
-    position = _position(now)
-    if before is not None:
-        was, statistical = _position(_headline(before)), _statistical(before, after)
-        moved = {key: difference(was[key], position[key], statistical=statistical) for key in position}
-    return StepFigures(
-        step=name,
-        scr=now.scr,
-        change=moved["scr"][0],
-        lower=moved["scr"][1],
-        upper=moved["scr"][2],
-        heavy_runs=runs,
-        standard_error=0.0 if before is None else _sampling_error(before, after),
-        scr_lower=now.scr_lower,
-        scr_upper=now.scr_upper,
-        exact=now.exact,
-        own_funds=position["own_funds"][0],
-        own_funds_change=moved["own_funds"][0],
-        own_funds_change_lower=moved["own_funds"][1],
-        own_funds_change_upper=moved["own_funds"][2],
-        solvency_ratio=position["ratio"][0],
-        solvency_ratio_change=moved["ratio"][0],
-        solvency_ratio_change_lower=moved["ratio"][1],
-        solvency_ratio_change_upper=moved["ratio"][2],
-        keys=", ".join(keys),
-    )
+def _movements(runs: Sequence[Overview], level_of: Callable[[Overview], StepLevel]) -> list[Movement]:
+    opening = level_of(runs[0])
+    return [Movement(opening), *waterfall(opening, runs[1:], level_of)]
 
 
 def _headline(run: Overview) -> Headline:
@@ -69,25 +66,35 @@ def _headline(run: Overview) -> Headline:
     return run.headline
 
 
-def _position(headline: Headline) -> dict[str, Figure]:
-    scr, held = (headline.scr, headline.scr_lower, headline.scr_upper), headline.solvency
-    if held is None:
-        return {"scr": scr, "own_funds": _NOTHING, "ratio": _NOTHING}
-    return {
-        "scr": scr,
-        "own_funds": (held.own_funds, held.own_funds_lower, held.own_funds_upper),
-        "ratio": (held.solvency_ratio, held.solvency_ratio_lower, held.solvency_ratio_upper),
-    }
+def _scr(run: Overview) -> StepLevel:
+    headline = _headline(run)
+    return StepLevel(headline.scr, headline.scr_lower, headline.scr_upper, _statistical(run))
 
 
-def _statistical(*runs: Overview) -> bool:
-    return all(_headline(each).bounds in ("learned", None) for each in runs)
+def _own_funds(run: Overview) -> StepLevel:
+    if (held := _headline(run).solvency) is None:
+        return _UNKNOWN
+    return StepLevel(held.own_funds, held.own_funds_lower, held.own_funds_upper, _statistical(run))
+
+
+def _solvency_ratio(run: Overview) -> StepLevel:
+    if (held := _headline(run).solvency) is None:
+        return _UNKNOWN
+    return StepLevel(held.solvency_ratio, held.solvency_ratio_lower, held.solvency_ratio_upper, _statistical(run))
+
+
+def _statistical(run: Overview) -> bool:
+    return _headline(run).bounds in ("learned", None)
 
 
 def _sampling_error(before: Overview, after: Overview) -> float:
-    """By a Poisson bootstrap that weights each scenario alike in both runs, if they share their random numbers."""
+    """The standard error of the change in the SCR.
+
+    If the runs share their random numbers, their errors are correlated. The correlation is found by a Poisson
+    bootstrap that weights each scenario alike in both runs.
+    """
     first, second = (_headline(each) for each in (before, after))
-    apart = math.hypot(first.standard_error, second.standard_error)
+    if_independent = math.hypot(first.standard_error, second.standard_error)
     configs = [each.run.index["config"] for each in (before, after)]
     draws = [
         (each["seed"], (each["risks"] or {}).get("sampling", "random"), (each["risks"] or {}).get("file"))
@@ -99,7 +106,7 @@ def _sampling_error(before: Overview, after: Overview) -> float:
         or first.scenarios is None
         or first.scenarios != second.scenarios
     ):
-        return apart
+        return if_independent
     losses = [each.run.table(str(each.source), "losses").column("loss") for each in (before, after)]
     ranks = [tail_rank(each.level, first.scenarios) for each in (first, second)]
     worst = [
@@ -115,10 +122,10 @@ def _sampling_error(before: Overview, after: Overview) -> float:
             reached = int(np.searchsorted(np.cumsum(copies[places[side]]), ranks[side]))
             levels[resample, side] = losses[side][worst[side][min(reached, len(worst[side]) - 1)]]
     if not np.isfinite(levels).all() or not levels.std(axis=0).all():
-        return apart
+        return if_independent
     # Each run's own standard error allows for tax and for its estimator. Only their correlation is taken from here.
     correlation = float(np.corrcoef(levels.T)[0, 1])
-    return math.sqrt(max(apart**2 - 2 * correlation * first.standard_error * second.standard_error, 0.0))
+    return math.sqrt(max(if_independent**2 - 2 * correlation * first.standard_error * second.standard_error, 0.0))
 
 
 def part_rows(name: str, before: Overview | None, after: Overview) -> Iterator[dict[str, Any]]:
@@ -127,40 +134,44 @@ def part_rows(name: str, before: Overview | None, after: Overview) -> Iterator[d
     was = now if before is None else _parts(before)
     if before is not None and not (grouped_alike(before, after) and _split(after, "category")):
         was = {key: each for key, each in was.items() if key[0] != "category"}
-        was |= {key: _NOTHING for key in now if key[0] == "category"}
+        was |= {key: _UNKNOWN for key in now if key[0] == "category"}
     for kind, part, figure in now | was:
         # A part that is not there has no capital and no own funds, and so no ratio.
-        absent = _NOTHING if figure == "solvency_ratio" else (0.0, 0.0, 0.0)
+        absent = _UNKNOWN if figure == "solvency_ratio" else _ZERO
         old, new = (each.get((kind, part, figure), absent) for each in (was, now))
-        if figure == "own_funds" and math.isnan(old[0]) and math.isnan(new[0]):
+        if figure == "own_funds" and math.isnan(old.value) and math.isnan(new.value):
             continue
-        statistical = kind == "category" or _statistical(after, before or after)
-        change, lower, upper = difference(old, new, statistical=statistical) if before else (0.0, 0.0, 0.0)
+        if before is None:
+            moved = Movement(new)
+        else:
+            statistical = kind == "category" or (_statistical(before) and _statistical(after))
+            moved = movement(replace(old, statistical=statistical), replace(new, statistical=statistical))
         yield {
             "step": name,
             "kind": kind,
             "name": part,
             "figure": figure,
-            "value": new[0],
-            "change": change,
-            "lower": lower,
-            "upper": upper,
+            "value": new.value,
+            "change": moved.change,
+            "lower": moved.lower,
+            "upper": moved.upper,
         }
 
 
-def _parts(run: Overview) -> dict[tuple[str, str, str], Figure]:
-    parts: dict[tuple[str, str, str], Figure] = {}
+def _parts(run: Overview) -> dict[tuple[str, str, str], StepLevel]:
+    """By the kind of part, its name, and the name of the figure."""
+    parts: dict[tuple[str, str, str], StepLevel] = {}
     held = _headline(run).solvency
     for each in held.entities if held else ():
-        parts["entity", each.entity, "scr"] = each.scr, each.scr_lower, each.scr_upper
+        parts["entity", each.entity, "scr"] = StepLevel(each.scr, each.scr_lower, each.scr_upper)
         funds = each.own_funds
-        parts["entity", each.entity, "own_funds"] = funds, funds, funds
+        parts["entity", each.entity, "own_funds"] = StepLevel(funds, funds, funds)
         if math.isfinite(funds):
             ends = ratio_range((funds, funds), (each.scr_lower, each.scr_upper))
-            parts["entity", each.entity, "solvency_ratio"] = each.solvency_ratio, *ends
+            parts["entity", each.entity, "solvency_ratio"] = StepLevel(each.solvency_ratio, *ends)
     for row in _split(run, "category"):
         share, lower, upper = (math.nan if row[key] is None else row[key] for key in _SHARE)
-        parts["category", row["name"], "shapley"] = share, lower, upper
+        parts["category", row["name"], "shapley"] = StepLevel(share, lower, upper)
     return parts
 
 
@@ -174,15 +185,16 @@ def grouped_alike(before: Overview, after: Overview) -> bool:
     """Whether their categories can be compared: both were split, and each factor that they share is in the same."""
     if not _split(after, "category"):
         return True
-    was, now = (dict(_homes(each.run.index["config"].get("categories"))) for each in (before, after))
+    was, now = _categories_by_factor(before), _categories_by_factor(after)
     factors = {row["name"] for row in _split(before, "factor")} & {row["name"] for row in _split(after, "factor")}
     return bool(_split(before, "category")) and all(was.get(name) == now.get(name) for name in factors)
 
 
-def _homes(categories: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, tuple[str, ...]]]:
-    """Each factor, and the categories that it lies within."""
-    if isinstance(categories, dict):
-        for name, each in categories.items():
-            yield from _homes(each, (*path, name))
-    elif categories:
-        yield from ((name, path) for name in (categories if isinstance(categories, list) else [categories]))
+def _categories_by_factor(run: Overview) -> dict[str, tuple[str, ...]]:
+    """Each factor, and the categories that it lies within, outermost first."""
+    within = {}
+    for path, factors, is_leaf in tree.walk(run.run.index["config"].get("categories")):
+        if is_leaf and factors:
+            for name in factors if isinstance(factors, list) else [factors]:
+                within[name] = path
+    return within

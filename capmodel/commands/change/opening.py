@@ -1,13 +1,12 @@
 """The earlier config's own run, whose figures open the analysis if it can be found."""
 
-from typing import Any
-
 from capmodel.commands.change.settings import ChangeSettings
 from capmodel.engine.catalogue import Catalogue
-from capmodel.engine.fingerprints import Fingerprints, has_key, resolved, stated_keys
+from capmodel.engine.fingerprints import Fingerprints, resolved, stated_keys
 from capmodel.engine.overview import Overview
 from capmodel.engine.settings import Config
 from capmodel.errors import InputError, located
+from capmodel.files.config import tree
 from capmodel.files.store.files import strict
 from capmodel.files.store.folder import INDEX, RunFolder
 
@@ -15,7 +14,10 @@ _COMPARED = ("valuation_date", "seed", "risks", "model", "capital", "balance_she
 
 
 def earlier_run(old: Config, new: Config, settings: ChangeSettings, catalogue: Catalogue) -> Overview | None:
-    """An error if one of its input files has been overwritten since, or if the run that is named is another's."""
+    """The run of the earlier config, or None if none is found.
+
+    It is an error if one of its input files has been overwritten since, or if `change.run` names another config's run.
+    """
     source = new.settings.proxy_source
     places = [settings.run] if settings.run else [source.traits.earlier_run if source else None, old.default_folder()]
     for path in filter(None, places):
@@ -36,21 +38,11 @@ def earlier_run(old: Config, new: Config, settings: ChangeSettings, catalogue: C
 
 def _is_run_of(config: Config, run: RunFolder) -> bool:
     now = strict(resolved(config.settings))
-    stated = [key for key in stated_keys(config.settings) if key.partition(".")[0] in _COMPARED]
+    stated = [key for key in stated_keys(config.settings) if tree.section_of(key) in _COMPARED]
     stored = run.index["config"]
-    return all(_agrees(stored.get(name), now[name]) for name in _COMPARED) and all(
-        has_key(stored, key) for key in stated if key != "model.folder"
-    )
-
-
-def _agrees(stored: Any, now: Any) -> bool:
-    """An earlier release stored fewer keys, so only those of a section that it has are compared."""
-    if isinstance(stored, dict) and isinstance(now, dict):
-        lost = [name for name in stored if name not in now]
-        return not lost and all(_agrees(each, now[name]) for name, each in stored.items())
-    if isinstance(stored, list) and isinstance(now, list):
-        return len(stored) == len(now) and all(map(_agrees, stored, now))
-    return bool(stored == now)
+    # An earlier release stored fewer keys. One that it lacks matters only if the config states it.
+    same_values = all(tree.includes(now[name], stored.get(name)) for name in _COMPARED)
+    return same_values and all(tree.has_key(stored, key) for key in stated if key != "model.folder")
 
 
 def _require_same_inputs(config: Config, run: RunFolder) -> None:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from capmodel.commands.change.documents import Contents, value_at, with_value
 from capmodel.commands.change.settings import OPENING
 from capmodel.commands.change.steps import StepConfig
 from capmodel.engine.overview import Overview
 from capmodel.engine.settings import Config
 from capmodel.errors import located
+from capmodel.files.config import tree
+from capmodel.files.config.tree import Tree
 from capmodel.proxies.regression.result import RegressionResult
 from capmodel.proxies.saved import proxy_stage
 
@@ -19,64 +20,65 @@ _AFRESH, _NEW_MODEL, _SAME_MODEL = 3.0, 1.0, 0.8
 
 
 @dataclass(frozen=True)
-class PlannedStep:
-    stop: StepConfig
+class PlannedStep(StepConfig):
     folder: Path
-    weight: float
+    weight: float  # its share of `spend.runs`, relative to the other steps
 
 
 @dataclass(frozen=True)
 class Planner:
     new: Config
     out: Path
-    validate: Callable[[Contents], Config]
+    validate: Callable[[Tree], Config]
 
     @property
     def together(self) -> bool:
-        """By hand, no step waits for another, so that all their requests go out in one trip."""
+        """Whether the model is run by hand. Then no step waits for another, so that all requests go out in one trip."""
         return self.new.settings.model_traits.handed_off
 
-    def legs(self, stops: Sequence[StepConfig], opened: bool) -> list[PlannedStep]:
-        """With `opened`, the first is not run."""
-        legs = []
-        for at, stop in enumerate(stops):
-            weight = (
-                _NEW_MODEL
-                if any(key.partition(".")[0] in ("model", "valuation_date") for key in stop.keys)
-                else _SAME_MODEL
+    def plan(self, steps: Sequence[StepConfig], *, opening_known: bool) -> list[PlannedStep]:
+        """With `opening_known`, an earlier run gives the first step's figures, so that step is not run."""
+        return [
+            PlannedStep(
+                step.name, step.keys, step.contents, self.out / "steps" / f"{at:02}", self._weight(step, opening_known)
             )
-            if not self.new.settings.fitting.settles or (self.together and not opened):
-                weight = _NEW_MODEL
-            elif at == 0:
-                weight = _AFRESH
-            legs.append(PlannedStep(stop, self.out / "steps" / f"{at:02}", weight * (at > 0 or not opened)))
-        return legs
+            for at, step in enumerate(steps)
+        ]
 
-    def config(self, leg: PlannedStep, start: Overview | None, runs: int | None) -> Config:
+    def _weight(self, step: StepConfig, opening_known: bool) -> float:
+        if step.name == OPENING and opening_known:
+            return 0.0
+        if not self.new.settings.fitting.settles or (self.together and not opening_known):
+            return _NEW_MODEL  # no step learns from another, so all have equal shares
+        if step.name == OPENING:
+            return _AFRESH
+        return _NEW_MODEL if step.changes("model", "valuation_date") else _SAME_MODEL
+
+    def config(self, step: PlannedStep, start: Overview | None, runs: int | None) -> Config:
         """`start` is the run whose proxy it starts from, if one is ready."""
         written, settings = self.new.document.contents, self.new.settings
-        contents = leg.stop.contents | {"name": self.new.name, "ledger": str(settings.ledger or self.out / "ledger")}
+        contents = step.contents | {"name": self.new.name, "ledger": str(settings.ledger or self.out / "ledger")}
         if settings.spend:
             contents["spend"] = {"runs": runs, "trips": settings.spend.trips}
         if settings.fitting.settles and not settings.roll_forward:
             contents = self._learning(contents, start)
-        elif settings.roll_forward and leg.stop.name != OPENING:
-            contents = self._rolled(contents, last=leg.stop.contents.get("roll_forward") is written["roll_forward"])
+        elif settings.roll_forward and step.name != OPENING:
+            contents = self._rolled(contents, last=step.contents.get("roll_forward") is written["roll_forward"])
         elif start is not None:
-            contents = self._on_same_points(contents, leg, start)
-        if not settings.fitting.settles and leg.stop.name != OPENING:
+            contents = self._on_same_points(contents, step, start)
+        if not settings.fitting.settles and step.name != OPENING:
             # A proxy may meet a model that it was not made for.
-            contents = with_value(contents, "target_exact.on_violation", "widen")
-        if self.together and value_at(contents, "model.requests"):
+            contents = tree.with_value(contents, "target_exact.on_violation", "widen")
+        if self.together and tree.get(contents, "model.requests"):
             for key in ("requests", "results"):
-                contents = with_value(contents, f"model.{key}", value_at(written, f"model.{key}"))
-            contents = with_value(contents, "model.label", leg.stop.name)
-        if categories := _among(written.get("categories"), value_at(contents, "risks.factors")):
+                contents = tree.with_value(contents, f"model.{key}", tree.get(written, f"model.{key}"))
+            contents = tree.with_value(contents, "model.label", step.name)
+        if categories := _among(written.get("categories"), tree.get(contents, "risks.factors")):
             contents |= {"categories": categories, "attribute": {"reverse_stress": []}}
-        with located(f"{self.new.document.where('change', 'steps')}: at the step '{leg.stop.name}'"):
+        with located(f"{self.new.document.where('change', 'steps')}: at the step '{step.name}'"):
             return self.validate(contents)
 
-    def _learning(self, contents: Contents, start: Overview | None) -> Contents:
+    def _learning(self, contents: Tree, start: Overview | None) -> Tree:
         own, proxy = contents.get("proxy") or {}, self.new.document.contents["proxy"]
         prior = own.get("prior") if own.get("method") == proxy["method"] else None
         if start is not None and proxy_stage(start.run):
@@ -84,25 +86,23 @@ class Planner:
         kept = {name: each for name, each in contents.items() if name not in ("roll_forward", "bound", "target_exact")}
         return kept | {"proxy": proxy | {"prior": prior}}
 
-    def _rolled(self, contents: Contents, *, last: bool) -> Contents:
+    def _rolled(self, contents: Tree, *, last: bool) -> Tree:
         """The earlier proxy, with the moves and volumes of the steps so far. A table of results tests only the last."""
         stated = self.new.document.contents["roll_forward"]
         test = stated.get("back_test") or {}
-        back_test = test if last else with_value(test, "data", None)
+        back_test = test if last else tree.with_value(test, "data", None)
         return contents | {
             "roll_forward": (contents.get("roll_forward") or {}) | {"run": stated["run"], "back_test": back_test}
         }
 
-    def _on_same_points(self, contents: Contents, leg: PlannedStep, start: Overview) -> Contents:
+    def _on_same_points(self, contents: Tree, step: PlannedStep, start: Overview) -> Tree:
         """If only the risks moved, a regression keeps its domain, and so the points that were paid for."""
         fitted = start.results.find(RegressionResult)
-        factors = value_at(contents, "risks.factors") or {}
-        only_risks = all(
-            key.partition(".")[0] not in ("model", "valuation_date", "proxy", "seed") for key in leg.stop.keys
-        )
+        factors = tree.get(contents, "risks.factors") or {}
+        only_risks = not step.changes("model", "valuation_date", "proxy", "seed")
         if not (fitted and fitted.heavy_runs and only_risks and set(fitted.domain) == set(factors)):
             return contents
-        return with_value(
+        return tree.with_value(
             contents, "proxy.domain", {name: [repr(end) for end in ends] for name, ends in fitted.domain.items()}
         )
 

@@ -48,7 +48,8 @@ class StepFigures(Record):
         text = f"SCR {self.shown('scr')}"
         if self.step != OPENING:
             interval = "" if self.lower == self.upper else f" ({between(self.lower, self.upper)})"
-            text = f"{'+' * (self.change > 0)}{self.shown('change', 4)}{interval}, to {self.shown('scr')}"
+            sign = "+" if self.change > 0 else ""
+            text = f"{sign}{self.shown('change', 4)}{interval}, to {self.shown('scr')}"
         if math.isfinite(self.solvency_ratio):
             text += f"; own funds {self.shown('own_funds')}, ratio {self.solvency_ratio:.1%}"
         return self.step, text + (f"; from {some(self.keys.split(', '))}" if self.step == OTHER and self.keys else "")
@@ -137,14 +138,14 @@ def _for_the_board(result: ChangeResult, reader: ReportReader) -> ReportSection:
         bars.append(Bar("estimation error", closing - last.scr))
     bars.append(Bar(reader.run.index["valuation_date"] or "closing", closing, total=True))
     reading = "Each bar is what that step did to the SCR, after the steps above it."
-    reading += _doubt(steps, money)
+    reading += _uncertainty(steps, money)
     if np.isfinite([first.solvency_ratio, last.solvency_ratio]).all():
         reading += f" Own funds were {money(first.own_funds)}, and the ratio {first.solvency_ratio:.0%}."
     chart = charts.waterfall("The change in the SCR", bars, money, cut=True)
     return ReportSection("What changed since last time", charts=[chart.read_as(reading)], board=1)
 
 
-def _doubt(steps: Sequence[StepFigures], money: Money) -> str:
+def _uncertainty(steps: Sequence[StepFigures], money: Money) -> str:
     """The widest of the steps' 95% intervals, for proxy and sampling error together."""
     worst = np.max(
         [max(each.upper - each.change, each.change - each.lower) + 1.96 * each.standard_error for each in steps]

@@ -1,20 +1,26 @@
 """The configs on the way from the earlier one to this, one for each step."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from capmodel.commands.change.documents import Contents, holds, keys_within, meaning, value_at, with_value
 from capmodel.commands.change.settings import OPENING, OTHER, ChangeSettings
 from capmodel.engine.settings import Config
 from capmodel.errors import InputError, Problems, located, suggest
+from capmodel.files.config import tree
+from capmodel.files.config.document import Text, as_path
 from capmodel.files.config.loading import Where
+from capmodel.files.config.tree import Tree
+from capmodel.files.config.values import to_decimal
+from capmodel.files.store.files import file_hash
 from capmodel.models.registry import MODELS
 
-# What the figures are of. The other sections say how they are found, or ask for more.
+# The sections that define the SCR, and those that say how it is computed. No other section affects it.
 _SUBSTANCE = ("valuation_date", "seed", "risks", "model", "capital", "balance_sheet")
 _METHOD = ("proxy", "roll_forward", "bound", "target_exact", "mlmc")
 _OPERATIONAL = {key for kind in MODELS for key in kind.OPERATIONAL}
+_MODEL_CODE = ("function", "command")
 _DECLARED = ("roll_forward.moves", "roll_forward.volumes", "roll_forward.overlays")
 
 
@@ -24,50 +30,74 @@ class StepConfig:
 
     name: str
     keys: Sequence[str]  # those that it changed
-    contents: Contents
+    contents: Tree
+
+    def changes(self, *sections: str) -> bool:
+        return any(tree.section_of(key) in sections for key in self.keys)
 
 
-def route(old: Config, new: Config, settings: ChangeSettings) -> list[StepConfig]:
+def step_configs(old: Config, new: Config, settings: ChangeSettings) -> list[StepConfig]:
     """The opening, each named step, and `other` if anything is left. The last has all the new config's settings."""
     start, end = (_relevant(each.document.contents) for each in (old, new))
     # The earlier quarter's own roll-forward is no part of this change: the steps start from the proxy that it gave.
-    contents = with_value(start, "roll_forward", None) if "roll_forward" in end else start
+    contents = tree.with_value(start, "roll_forward", None) if "roll_forward" in end else start
     _check_keys(contents, end, settings, new.document.where)
-    stops = [StepConfig(OPENING, (), start)]
+    steps = [StepConfig(OPENING, (), start)]
     for name, keys in settings.steps.items():
         for key in keys:
-            contents = with_value(contents, key, value_at(end, key))
-        stops.append(StepConfig(name, keys, contents))
-    # With no model, the proxy is all that there is of one.
+            contents = tree.with_value(contents, key, tree.get(end, key))
+        steps.append(StepConfig(name, keys, contents))
+    # Where a config has no model its proxy serves as one, so a change of proxy counts too.
     watched = (*_SUBSTANCE, *_DECLARED, *(() if new.settings.model else ("proxy",)))
     left = [
-        key for section in watched for key in _differing(value_at(contents, section), value_at(end, section), section)
+        key for section in watched for key in _differing(tree.get(contents, section), tree.get(end, section), section)
     ]
-    if left or len(stops) == 1:
-        return [*stops, StepConfig(OTHER, left, end)]
-    return [*stops[:-1], replace(stops[-1], contents=end)]
+    if left or len(steps) == 1:
+        return [*steps, StepConfig(OTHER, left, end)]
+    return [*steps[:-1], replace(steps[-1], contents=end)]
 
 
-def _relevant(contents: Contents) -> Contents:
+def _relevant(contents: Tree) -> Tree:
     return {name: each for name, each in contents.items() if name in (*_SUBSTANCE, *_METHOD) and each is not None}
 
 
 def _differing(before: Any, after: Any, key: str) -> Iterator[str]:
-    if isinstance(before, dict | None) and isinstance(after, dict | None):
-        before, after = before or {}, after or {}
-        for name in before | after:
-            if not (key == "model" and name in _OPERATIONAL):
-                yield from _differing(before.get(name), after.get(name), f"{key}.{name}")
-    elif meaning(before, key.rpartition(".")[2]) != meaning(after, key.rpartition(".")[2]):
-        yield key
+    """The keys at or within `key` that changed, other than those that only say how the model is run."""
+    if key == "model":
+        before, after = _without_operational(before), _without_operational(after)
+    return tree.differ(before, after, key, _meaning)
 
 
-def _check_keys(start: Contents, end: Contents, settings: ChangeSettings, where: Where) -> None:
+def _without_operational(model: Tree | None) -> Tree:
+    return {name: each for name, each in (model or {}).items() if name not in _OPERATIONAL}
+
+
+def _meaning(value: Any, key: str) -> Any:
+    """Equal for two ways of writing one number, and for two files with the same contents."""
+    if isinstance(value, dict):
+        return {name: _meaning(each, name) for name, each in value.items() if each is not None}
+    if isinstance(value, list):
+        return [_meaning(each, key) for each in value]
+    if not isinstance(value, Text):
+        return value
+    with suppress(ValueError):
+        return to_decimal(value)
+    if key in _MODEL_CODE:  # it may import any file beside it
+        return str(value), value.folder.resolve()
+    with suppress(OSError, ValueError, RuntimeError):
+        if as_path(value).is_file():
+            return file_hash(as_path(value))
+        if value.strip() and as_path(value).is_dir():
+            return as_path(value).resolve()
+    return str(value)
+
+
+def _check_keys(start: Tree, end: Tree, settings: ChangeSettings, where: Where) -> None:
     problems, taken = Problems(), dict[str, str]()
     for name, keys in settings.steps.items():
         for key in keys:
             with problems.caught(), located(where("change", "steps", name)):
-                clash = next((each for each in taken if holds(each, key) or holds(key, each)), None)
+                clash = next((each for each in taken if tree.overlap(each, key)), None)
                 if clash is not None:
                     overlap = "is also" if clash == key else f"overlaps `{clash}`,"
                     raise InputError(f"`{key}` {overlap} in the step '{taken[clash]}'. Keep each key in one step.")
@@ -76,10 +106,10 @@ def _check_keys(start: Contents, end: Contents, settings: ChangeSettings, where:
     problems.raise_any()
 
 
-def _require_change(key: str, start: Contents, end: Contents) -> None:
-    before, after = value_at(start, key), value_at(end, key)
+def _require_change(key: str, start: Tree, end: Tree) -> None:
+    before, after = tree.get(start, key), tree.get(end, key)
     if before is None and after is None:
-        known = dict.fromkeys([*keys_within(end), *keys_within(start)])
+        known = dict.fromkeys([*tree.keys(end), *tree.keys(start)])
         raise InputError(f"`{key}` is in neither config, or has no bearing on the SCR. {suggest(key, known)}")
     if not any(_differing(before, after, key)):
         raise InputError(

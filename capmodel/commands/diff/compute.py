@@ -11,9 +11,9 @@ from capmodel.commands import catalogue
 from capmodel.commands.diff.explain import analysis_of_change
 from capmodel.commands.diff.report import CAPTIONS, columns_of, diff_report
 from capmodel.commands.diff.tables import TableChange, compare_tables
-from capmodel.engine.fingerprints import has_key
 from capmodel.engine.overview import Overview, left_out_notes
 from capmodel.errors import InputError, some
+from capmodel.files.config import tree
 from capmodel.files.store.files import json_text, strict, write_atomically
 from capmodel.files.store.folder import RunFolder
 from capmodel.files.store.parquet import write_table
@@ -66,45 +66,44 @@ def diff(old_path: Path, new_path: Path, *, tolerance: float = 0.0, explain: boo
     return dict(strict(result | {"within_tolerance": not moved}))
 
 
-def _flattened(value: Any, key: str = "") -> dict[str, Any]:
-    if isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
-        value = value[0] if len(value) == 1 else {str(at): each for at, each in enumerate(value, 1)}
-    if not isinstance(value, dict):
-        return {} if value in (None, [], [None, None]) else {key: value}
-    return {
-        name: leaf
-        for part, each in value.items()
-        for name, leaf in _flattened(each, f"{key}.{part}".lstrip(".")).items()
-    }
+def _settings_of(run: RunFolder) -> dict[str, Any]:
+    """By dotted key, each setting that has a value, and the start of each input file's hash."""
+    leaves = tree.flatten(run.index["config"], children=_sections_within)
+    settings = {key: value for key, value in leaves if value not in (None, [], [None, None])}
+    return settings | {f"{key} (contents)": each["sha256"][:12] for key, each in run.index["inputs"].items()}
+
+
+def _sections_within(node: Any) -> tree.Children:
+    if isinstance(node, list) and node and all(isinstance(each, dict) for each in node):
+        return tree.numbered(node)
+    return tree.mapping_items(node)
 
 
 def changed_settings(old: RunFolder, new: RunFolder) -> Iterator[Row]:
-    before, after = (
-        _flattened(run.index["config"])
-        | {f"{key} (contents)": each["sha256"][:12] for key, each in run.index["inputs"].items()}
-        for run in (old, new)
-    )
+    before, after = _settings_of(old), _settings_of(new)
     # A section that one run lacks is a single change, and not one for each of its defaults.
     for name in ("proxy", "roll_forward", "validate", "stress", "mlmc", "balance_sheet", "change"):
         if (old.index["config"].get(name) is None) != (new.index["config"].get(name) is None):
             for run, settings in ((old, before), (new, after)):
                 for key in [key for key in settings if key.startswith(f"{name}.")]:
                     del settings[key]
-                settings |= {name: "(the whole section)"} if run.index["config"].get(name) else {}
+                if run.index["config"].get(name):
+                    settings[name] = "(the whole section)"
     for key in before | after:
         if before.get(key) != after.get(key) and not _added_since(key, old, new):
-            texts = [
-                each[key] if isinstance(each.get(key), str) else json.dumps(each[key]) if key in each else ""
-                for each in (before, after)
-            ]
-            yield {"setting": key, "old": texts[0][:200], "new": texts[1][:200], "file": _files(old, new, key)}
+            yield {"setting": key, "old": _shown(before, key), "new": _shown(after, key), "file": _files(old, new, key)}
+
+
+def _shown(settings: Mapping[str, Any], key: str) -> str:
+    value = settings.get(key, "")
+    return (value if isinstance(value, str) else json.dumps(value))[:200]
 
 
 def _added_since(setting: str, old: RunFolder, new: RunFolder) -> bool:
     """Whether it is a key that an earlier release lacked, and that the later run leaves at its default."""
     if "stated" in old.index or "stated" not in new.index or setting.endswith(" (contents)"):
         return False
-    return setting not in new.index["stated"] and not has_key(old.index["config"], setting)
+    return setting not in new.index["stated"] and not tree.has_key(old.index["config"], setting)
 
 
 def _files(old: RunFolder, new: RunFolder, setting: str) -> str:
@@ -139,9 +138,12 @@ def _figures(old: Overview, new: Overview) -> Iterator[Row]:
     for name in before | after:
         was, now = before.get(name), after.get(name)
         change = None if was is None or now is None else float(now - was)
-        relative = (
-            0.0 if was == now and name in before and name in after else change / abs(was) if change and was else np.inf
-        )
+        if was == now and name in before and name in after:
+            relative = 0.0
+        elif change and was:
+            relative = change / abs(was)
+        else:
+            relative = np.inf
         yield {
             "figure": name,
             "old": None if was is None else float(was),

@@ -6,7 +6,7 @@ the last ends at the new run's, so the steps add up to the change, and a cause t
 
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from capmodel.arrays import Array, Columns, concatenate, length, repeat
 from capmodel.capital.figures import Bounded, Measure
 from capmodel.commands.diff.risk_changes import ImportChange, RiskChange
 from capmodel.commands.diff.stand_in import StandIn, stand_in
+from capmodel.commands.waterfall import StepLevel, movement_between_bounds, waterfall
 from capmodel.engine.overview import Overview
 from capmodel.errors import InputError, some
 from capmodel.files.store.folder import RunFolder
@@ -59,7 +60,7 @@ def analysis_of_change(
     keys = [row["setting"] for row in settings if not row["setting"].endswith(_NO_CAUSE)]
     changed = _changed(earlier.run, later.run, records, risks, keys, exact=before.exact and after.exact) or [MODEL]
 
-    ends, basis = {changed[-1]: _Level(after.scr, after.scr_lower, after.scr_upper)}, "the two runs' own figures"
+    ends, basis = {changed[-1]: StepLevel(after.scr, after.scr_lower, after.scr_upper)}, "the two runs' own figures"
     if len(changed) > 1:
         _require_separable(earlier, later, records, changed)
         stand = stand_in(
@@ -67,21 +68,27 @@ def analysis_of_change(
         )
         ends |= _between(earlier.run, later.run, records, risks, stand, changed[:-1], before.scr)
         basis = stand.basis
-    rows, level = [], _Level(before.scr, before.scr_lower, before.scr_upper)
-    for step in STEPS:
-        end = ends.get(step, level)
-        lower, upper = (end.lower - level.upper, end.upper - level.lower) if step in changed else (0.0, 0.0)
-        row = {
+    opening = StepLevel(before.scr, before.scr_lower, before.scr_upper)
+    movements = waterfall(opening, STEPS, ends.get, movement_between_bounds)
+    return [
+        {
             "step": step,
-            "change": end.scr - level.scr,
-            "scr": end.scr,
+            "change": moved.change,
+            "scr": moved.level.value,
             "basis": basis if step in changed else "unchanged",
+            "lower": moved.lower,
+            "upper": moved.upper,
+            "files": _files_in(step, settings),
+            "factors": _factors_in(step, risks),
         }
-        files = (each["file"] for each in settings if each["file"] and each["setting"].startswith(_KEYS[step]))
-        named = {"files": ", ".join(dict.fromkeys(files)), "factors": _factors_in(step, risks)}
-        rows.append(row | {"lower": lower, "upper": upper} | named)
-        level = end
-    return rows
+        for step, moved in zip(STEPS, movements, strict=True)
+    ]
+
+
+def _files_in(step: str, settings: Sequence[Mapping[str, Any]]) -> str:
+    """The input files whose contents changed in this step."""
+    files = (each["file"] for each in settings if each["file"] and each["setting"].startswith(_KEYS[step]))
+    return ", ".join(dict.fromkeys(files))
 
 
 def _factors_in(step: str, risks: _Change | None) -> str:
@@ -92,13 +99,6 @@ def _factors_in(step: str, risks: _Change | None) -> str:
     return ", ".join(
         [*renamed, *(f"{name} added" for name in risks.added), *(f"{name} removed" for name in risks.removed)]
     )
-
-
-@dataclass(frozen=True)
-class _Level:
-    scr: float
-    lower: float
-    upper: float
 
 
 def _require_separable(earlier: Overview, later: Overview, records: list[dict[str, Any]], changed: list[str]) -> None:
@@ -125,23 +125,23 @@ def _between(
     stand: StandIn,
     steps: Sequence[str],
     opening: float,
-) -> dict[str, _Level]:
+) -> dict[str, StepLevel]:
     """The SCR of the old loss function after each of these steps."""
     old_names = {new: old for old, new in risks.renamed.items()} if risks else {}
 
-    def level(blocks: Iterable[Columns], run: RunFolder, weights: Array | None) -> _Level:
+    def level(blocks: Iterable[Columns], run: RunFolder, weights: Array | None) -> StepLevel:
         named = ({old_names.get(name, name): values for name, values in block.items()} for block in blocks)
         losses = Bounded(
             **concatenate([vars(stand.losses(repeat(records[0]["base"], length(each)) | each)) for each in named])
         )
         measure = _measure(run.index["config"]["capital"], len(losses.loss), weights)
-        return _Level(measure(losses.loss), *measure.bounds(losses))
+        return StepLevel(measure(losses.loss), *measure.bounds(losses))
 
     # The stand-in's own error at the start is carried through, so that it falls in no middle step.
-    offset, ends = opening - level(_stored(old), old, _weights(old)).scr, {}
+    offset, ends = opening - level(_stored(old), old, _weights(old)).value, {}
     if isinstance(risks, ImportChange) and risks.recalibrated and risks.removed:
         kept = ({name: each for name, each in block.items() if name not in risks.removed} for block in _stored(old))
-        if not np.isclose(offset + level(kept, old, _weights(old)).scr, opening, rtol=1e-9, atol=0):
+        if not np.isclose(offset + level(kept, old, _weights(old)).value, opening, rtol=1e-9, atol=0):
             raise InputError(
                 f"--explain cannot tell the removal of {some(risks.removed)} from the other changes to imported "
                 "scenarios. Change one at a time, or keep the column."
@@ -149,10 +149,10 @@ def _between(
     for step in steps:
         blocks, weights = _scenarios_after(step, old, new, records[1], risks)
         found = level(blocks, new if step == MEASURE else old, weights)
-        scr = offset + found.scr
+        scr = offset + found.value
         if not np.isfinite(scr):
             raise InputError("--explain met an infinite SCR between the two runs. Change one thing at a time.")
-        ends[step] = _Level(scr, min(scr, found.lower), max(scr, found.upper))
+        ends[step] = StepLevel(scr, min(scr, found.lower), max(scr, found.upper))
     return ends
 
 
@@ -170,7 +170,7 @@ def _changed(
     exact: bool,
 ) -> list[str]:
     flags = {step: any(key.startswith(starts) for key in keys) for step, starts in _KEYS.items()}
-    flags[MODEL] |= "valuation_date" in keys and _feels_the_date(old, new)
+    flags[MODEL] |= "valuation_date" in keys and _depends_on_date(old, new)
     flags[MODEL] |= not exact and any(key.startswith(_PROXY_KEYS) for key in keys)
     if isinstance(risks, RiskChange):
         # Pseudo-random draws go to the factors by name, and Sobol points and a copula's mixing by position.
@@ -184,16 +184,16 @@ def _changed(
     return [step for step in STEPS if flags[step]]
 
 
-def _feels_the_date(old: RunFolder, new: RunFolder) -> bool:
-    feelings = [
+def _depends_on_date(old: RunFolder, new: RunFolder) -> bool:
+    dependence = [
         model_named(model["type"]).DATED if (model := run.index["config"]["model"]) else None for run in (old, new)
     ]
-    if feelings[1] in (None, "never"):
+    if dependence[1] in (None, "never"):
         return False
-    if not set(feelings) <= {None, "through tables"}:
+    if not set(dependence) <= {None, "through tables"}:
         return True
     before, after = ([run.summary(stage).get("base_own_funds") for stage in run.stages] for run in (old, new))
-    return before != after  # a book feels the date only through tables of dates
+    return before != after  # a book depends on the date only through tables of dates
 
 
 def _stored(run: RunFolder) -> Iterator[Columns]:
