@@ -57,7 +57,7 @@ class History(Record):
         return from_rows([each.to_row() for each in self.runs])
 
     def table(self) -> ReportTable:
-        """Less the columns that no run has."""
+        """The main columns, without those for which no run has a value."""
         shown = (
             "valuation_date",
             "name",
@@ -69,13 +69,17 @@ class History(Record):
             "solvency_ratio",
             "heavy_runs",
         )
-        columns = {key: self.columns[key] for key in shown if any(each == each for each in self.columns[key])}
+        columns = {key: self.columns[key] for key in shown if not all(map(_is_nan, self.columns[key]))}
         if "solvency_ratio" in columns:
             columns["solvency_ratio"] = [
                 percent(each) if math.isfinite(each) else "" for each in columns["solvency_ratio"]
             ]
         table = ReportTable.of("The 95% interval allows for sampling and proxy error", columns, most=len(self.runs))
         return replace(table, numeric=[key not in ("valuation_date", "name", "exact") for key in columns])
+
+
+def _is_nan(value: Any) -> bool:
+    return isinstance(value, float) and math.isnan(value)
 
 
 def history(paths: Sequence[Path]) -> History:
@@ -95,7 +99,7 @@ def history(paths: Sequence[Path]) -> History:
 
 
 def _run_folders(path: Path) -> list[Path]:
-    """A folder of dates stands for all the runs in it."""
+    """The run folders directly inside this folder, or the folder itself if it is a run or holds none."""
     inside = sorted(each.parent for each in path.glob(f"*/{INDEX}")) if not (path / INDEX).is_file() else []
     return inside or [path]
 
@@ -148,7 +152,7 @@ def history_page(found: History) -> str:
                     range(len(values)), *map(finite, band), color=BLUE, alpha=0.2, linewidth=0, label="95% interval"
                 )
             axes.plot(finite(values), color=BLUE, marker="o", label=title)
-            ticks = range(0, len(labels), -(-len(labels) // 6))
+            ticks = range(0, len(labels), math.ceil(len(labels) / 6))
             axes.set_xticks(ticks, [labels[at] for at in ticks], fontsize=8)
 
         return charts.chart(title, "Valuation date", label, draw).read_as(

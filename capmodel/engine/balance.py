@@ -54,7 +54,7 @@ def funded_balance(context: Context, *, may_pay: bool = True) -> tuple[BalanceSh
     at_hand = may_pay or settings.has_cheap_model or (source is not None and source.traits.runs_model)
     if settings.takes_own_funds_from_model and at_hand and (base := context.models.heavy.base_own_funds()):
         sheet = _with_own_funds(sheet, base, context.where)
-    return sheet, list(_doubts(sheet))
+    return sheet, list(_own_funds_warnings(sheet))
 
 
 def _with_own_funds(sheet: BalanceSheet, base: BaseOwnFunds, where: Where) -> BalanceSheet:
@@ -70,7 +70,7 @@ def _with_own_funds(sheet: BalanceSheet, base: BaseOwnFunds, where: Where) -> Ba
     return replace(sheet, entities=tuple(entities))
 
 
-def _doubts(sheet: BalanceSheet) -> Iterator[str]:
+def _own_funds_warnings(sheet: BalanceSheet) -> Iterator[str]:
     total = sheet.unrestricted_own_funds
     if sheet.own_funds is not None and not math.isclose(sheet.own_funds, total, rel_tol=1e-6):
         yield (

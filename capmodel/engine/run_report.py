@@ -23,8 +23,11 @@ def run_report(whole: Overview, stages: Mapping[str, Stage]) -> str:
     sections = [ReportSection("Summary", lines=whole.lines()), *own, *_heavy_runs(whole), _inputs(reader)]
     sections += entity_panel(headline, reader.amounts) if headline else ()
     warnings = whole.warnings + left_out_notes(run)
-    subtitle = [f"Valuation date {run.index['valuation_date']}."] * bool(run.index["valuation_date"])
-    subtitle += [f"The validator's pages begin with {plural(len(warnings), 'warning')}."] * bool(warnings and headline)
+    subtitle = []
+    if date := run.index["valuation_date"]:
+        subtitle.append(f"Valuation date {date}.")
+    if warnings and headline:
+        subtitle.append(f"The validator's pages begin with {plural(len(warnings), 'warning')}.")
     figures = cards(headline, reader.amounts) if headline else []
     sentence = verdict(headline, reader.amounts, failed=bool(whole.failures)) if headline else ""
     return render(run.index["name"], " ".join(subtitle), figures, sections, whole.failures, warnings, verdict=sentence)

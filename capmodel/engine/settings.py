@@ -98,7 +98,8 @@ class Settings(Section):
     @property
     def uses_balance(self) -> tuple[str, ...]:
         """For `Step.uses`, in a stage that reads the balance sheet."""
-        return ("balance_sheet",) * (self.balance_sheet is not None) + ("model",) * self.takes_own_funds_from_model
+        sections = () if self.balance_sheet is None else ("balance_sheet",)
+        return (*sections, "model") if self.takes_own_funds_from_model else sections
 
     # Conditions that several stages share, each with the words for what is lacking.
     @property

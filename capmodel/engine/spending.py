@@ -72,9 +72,9 @@ def share_out(
         return {name: Budget(None, trips[name]) for name in costs}
     spare = spend.runs - sum(fixed.values()) - extra
     if spare < 0:
-        parts = [f"{name} {runs:,}" for name, runs in fixed.items() if runs] + [f"the base scenario {extra}"] * (
-            extra > 0
-        )
+        parts = [f"{name} {runs:,}" for name, runs in fixed.items() if runs]
+        if extra > 0:
+            parts.append(f"the base scenario {extra}")
         remedy = costs[max(fixed, key=fixed.__getitem__)].remedy
         raise InputError(
             f"{where('spend', 'runs')}: is {spend.runs:,}, but {spend.runs - spare:,} heavy runs are needed "

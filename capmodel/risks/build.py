@@ -58,16 +58,19 @@ _FEWEST_IMPORTED = 20
 
 
 def base_warnings(scenarios: Scenarios, *, own_funds: bool = False) -> list[str]:
-    """At most one, which names the factors in doubt. A model of `own_funds` takes every loss from the base."""
-    doubts: dict[str, str | None] = {}
+    """One warning that names each factor whose base looks wrong, or none.
+
+    With `own_funds`, the model's every loss is measured from the base, so more is at stake.
+    """
+    reasons: dict[str, str | None] = {}
     if scenarios.sampler:
         for name, marginal in scenarios.sampler.risks.marginals.items():
-            doubts[name] = doubt_about_base(marginal, scenarios.base[name], stated=name in scenarios.stated_base)
+            reasons[name] = why_base_is_unsuitable(marginal, scenarios.base[name], stated=name in scenarios.stated_base)
     elif scenarios.count >= _FEWEST_IMPORTED:
         unstated = [name for name in scenarios.base if name not in scenarios.stated_base]
         for name, (low, high) in scenarios.domain(unstated, 0.0).ranges.items():
-            doubts[name] = _outside(scenarios.base[name], low, high)
-    found = [f"{name} at {scenarios.base[name]:g} ({doubt})" for name, doubt in doubts.items() if doubt]
+            reasons[name] = _outside(scenarios.base[name], low, high)
+    found = [f"{name} at {scenarios.base[name]:g} ({reason})" for name, reason in reasons.items() if reason]
     if not found:
         return []
     measured = "Own funds, every loss and so the SCR" if own_funds else "Stand-alone SCRs and contributions by factor"
@@ -81,7 +84,7 @@ def _outside(base: float, low: float, high: float) -> str | None:
     return None if low <= base <= high else f"outside its range of {low:g} to {high:g}"
 
 
-def doubt_about_base(marginal: Marginal, base: float, *, stated: bool) -> str | None:
+def why_base_is_unsuitable(marginal: Marginal, base: float, *, stated: bool) -> str | None:
     """Why the base does not suit the factor, if it does not. A stated base need only lie within the factor's range."""
     outside = _outside(base, *marginal.support)
     if outside or stated:

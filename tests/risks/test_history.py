@@ -113,7 +113,7 @@ def test_a_column_may_be_observed_less_often_than_the_table_has_rows():
     values = np.where(ends, np.random.default_rng(0).normal(size=len(days)), np.nan)
     times = times_of_days(days.astype(int))
     assert len(yearly_series(times, values, "difference").observed) == 240 - 12
-    assert "not of a year" in yearly_series(times, values, "given").doubt
+    assert "not of a year" in yearly_series(times, values, "given").warning
 
 
 def test_a_change_spans_one_year_where_yearly_rows_turn_monthly():

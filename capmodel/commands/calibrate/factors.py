@@ -85,7 +85,7 @@ class FittedFactor:
         return rows
 
     def warnings(self) -> list[str]:
-        found = [f"{self.name}: {self.series.doubt}."] if self.series.doubt else []
+        found = [f"{self.name}: {self.series.warning}."] if self.series.warning else []
         family, years = self.fits[0].candidate.name, self.series.years
         gap = _kolmogorov(self.marginal, self.series.observed)
         if gap * np.sqrt(years) > _MISFIT:

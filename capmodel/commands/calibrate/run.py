@@ -120,7 +120,7 @@ def _fit_factors(history: PastData, request: CalibrationOptions, warnings: list[
             try:
                 factors.append(FittedFactor(name, series, fit_candidates(series.observed, series.years), levels))
             except InputError as error:
-                raise InputError(f"{error} Also, {series.doubt}." if series.doubt else str(error)) from error
+                raise InputError(f"{error} Also, {series.warning}." if series.warning else str(error)) from error
     problems.raise_any()
     return factors
 

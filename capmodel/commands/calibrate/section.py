@@ -7,12 +7,12 @@ import numpy as np
 import yaml
 
 from capmodel.commands.calibrate.factors import FittedFactor, rounded, settings_of
-from capmodel.risks.build import doubt_about_base
+from capmodel.risks.build import why_base_is_unsuitable
 from capmodel.risks.copulas.families import Copula
 
 
 def risks_yaml(factors: Sequence[FittedFactor], copula: Copula, notes: Sequence[str]) -> str:
-    """`notes` head it as comments."""
+    """The text of risks.yaml, with `notes` as comments at its top."""
     risks: dict[str, Any] = {
         "factors": {factor.name: settings_of(factor.fits[0]) for factor in factors},
         "copula": _copula_settings(copula),
@@ -25,9 +25,9 @@ def risks_yaml(factors: Sequence[FittedFactor], copula: Copula, notes: Sequence[
 
 
 def median_bases(factors: Sequence[FittedFactor]) -> dict[str, float]:
-    """For the factors to which a base of 0 is foreign."""
-    foreign = [factor for factor in factors if doubt_about_base(factor.marginal, 0.0, stated=False)]
-    return {factor.name: rounded(float(factor.marginal.quantile(np.array([0.5]))[0])) for factor in foreign}
+    """The median of each factor for which the default base of 0 is unsuitable."""
+    unsuited = [factor for factor in factors if why_base_is_unsuitable(factor.marginal, 0.0, stated=False)]
+    return {factor.name: rounded(float(factor.marginal.quantile(np.array([0.5]))[0])) for factor in unsuited}
 
 
 def _copula_settings(copula: Copula) -> dict[str, Any]:

@@ -83,8 +83,9 @@ def read_across(grid: Grid, at: int, label: str, valuation_date: date | None, *,
     time_label = corner.label if corner and corner.label else "maturity"
     times = Column(time_label, sheet.cells[-1], np.full(len(given), grid.top[at][0]), sheet, time_label)
     columns = [replace(times, cells=_exact(times.cells)) if grid.separator is None else times]
+    suffix = "%" if per_cent else ""
     for row, name in series.items():
-        cells = pa.array([each.cells[row].as_py() + "%" * per_cent for each in given])
+        cells = pa.array([each.cells[row].as_py() + suffix for each in given])
         columns.append(Column(name, cells, np.full(len(given), rows[row]), sheet, name))
     return Table(table.name, tuple(columns))
 

@@ -43,11 +43,13 @@ def tabulate(grid: Grid, header: list[str], body: Iterator[Row], *, ragged: bool
     confirm_count(grid, table)
     if len(kept) == 1 and 0 < (gaps := np.diff(numbers) > 1).sum() < len(gaps):
         reading.warn(f"{grid.name}, row {some(numbers[:-1][gaps] + 1)}: is left out. Check that no value is missing.")
-    if hidden := [number for number in numbers.tolist() if number in grid.marks.hidden_rows]:
+    if hidden := [number for number in numbers.tolist() if number in grid.flags.hidden_rows]:
         reading.warn(f"{grid.name}, row {some(hidden)}: is hidden or filtered out, but is read. Show it, or delete it.")
     for at, column in columns.items():
-        if grid.left + at in grid.marks.hidden_columns:
-            reading.doubts[column.name] = f"{grid.name}: column '{column.name}' is hidden, but is read. Show it."
+        if grid.left + at in grid.flags.hidden_columns:
+            reading.column_warnings[column.name] = (
+                f"{grid.name}: column '{column.name}' is hidden, but is read. Show it."
+            )
     return table
 
 
@@ -56,12 +58,12 @@ def _gather(
 ) -> tuple[Array, list[pa.Array], list[Row]]:
     """The row numbers, the text of each column, and any rows of totals."""
     width = len(header)
-    doubtful: dict[str, list[int]] = defaultdict(list)
+    suspect_rows: dict[str, list[int]] = defaultdict(list)
     numbers: list[int] = []
     lengths: list[int] = []
     totals: list[Row] = []
     chunks: list[list[pa.Array]] = [[] for _ in header]
-    body = _data_rows(grid, header, body, doubtful)
+    body = _data_rows(grid, header, body, suspect_rows)
     rows = list(islice(body, _CHUNK))
     while rows:
         following = list(islice(body, _CHUNK))
@@ -83,10 +85,10 @@ def _gather(
         rows = following
     found = np.array(numbers, dtype=int)
     if grid.separator is not None and numbers:
-        doubtful |= _uneven(found, np.array(lengths), header, grid.separator, ragged=ragged)
-    if len(doubtful[_MARKED]) >= len(numbers):
-        del doubtful[_MARKED]  # ids such as #1 and #2
-    for fault, where in doubtful.items():
+        suspect_rows |= _uneven(found, np.array(lengths), header, grid.separator, ragged=ragged)
+    if len(suspect_rows[_MARKED]) >= len(numbers):
+        del suspect_rows[_MARKED]  # ids such as #1 and #2
+    for fault, where in suspect_rows.items():
         if where:
             grid.reading.warn(f"{grid.name}, row {some(where)}: {fault}.")
     if not numbers:
@@ -94,19 +96,19 @@ def _gather(
     return found, [pa.concat_arrays(chunk) for chunk in chunks], totals
 
 
-def _data_rows(grid: Grid, header: list[str], body: Iterator[Row], doubtful: dict[str, list[int]]) -> Iterator[Row]:
+def _data_rows(grid: Grid, header: list[str], body: Iterator[Row], suspect_rows: dict[str, list[int]]) -> Iterator[Row]:
     # Under a header of numbers, such as years, a row that is the same is a row of data.
     worded = not all(map(readings, header))
     for row in body:
         number, cells = row
         if grid.separator is not None and cells[0][:1] == "#":
             if grid.is_comment(row):
-                doubtful[_COMMENTED].append(number)
+                suspect_rows[_COMMENTED].append(number)
                 continue
             if any(cells[1:]):
-                doubtful[_MARKED].append(number)
+                suspect_rows[_MARKED].append(number)
         if cells[0] == header[0] and worded and list(map(cell_text, cells)) == header:
-            doubtful[_REPEATED].append(number)
+            suspect_rows[_REPEATED].append(number)
             continue
         yield row
 
@@ -121,8 +123,8 @@ def _uneven(numbers: Array, lengths: Array, header: list[str], separator: str, *
 
 def _spread_merged(rows: list[Row], grid: Grid, width: int) -> None:
     """A label merged down its column holds for each row. A number could be each row's or their sum, so is refused."""
-    by_number = dict(rows) if grid.marks.merged else {}
-    for top, left, bottom, right in grid.marks.merged:
+    by_number = dict(rows) if grid.flags.merged else {}
+    for top, left, bottom, right in grid.flags.merged:
         first = left - grid.left
         if top not in by_number or not 0 <= first < width or not (text := cell_text(by_number[top][first])):
             continue

@@ -27,7 +27,7 @@ class Grid:
     rest: Iterator[Row]
     reading: OpenRecord
     separator: str | None = None  # None for a worksheet
-    marks: CellFlags = field(default_factory=CellFlags)
+    flags: CellFlags = field(default_factory=CellFlags)
     left: int = 1  # the number, in the file, of the first column
 
     def rows_from(self, position: int) -> Iterator[Row]:
@@ -43,14 +43,14 @@ class Grid:
 
 def read_grid(content: Content, expected: Sequence[str] = ()) -> Grid:
     """The rows within the source's range. `expected` labels help to choose a sheet."""
-    source, separator, marks = content.source, None, CellFlags()
+    source, separator, flags = content.source, None, CellFlags()
     name = str(source.file)
     if content.kind == "XML":
         raise InputError(f"{name}: is XML or a web page, not a table. Save it as CSV or as an Excel workbook.")
     if content.kind == "workbook":
         reading = content.begin_reading("workbook")
         reading.warn_of_idle_keys("encoding", "separator")
-        cells, marks = read_worksheet(content, expected, reading)
+        cells, flags = read_worksheet(content, expected, reading)
         rows: Iterator[Row] = enumerate(cells, 1)
         name += f", sheet {reading.sheet}"
     else:
@@ -66,7 +66,7 @@ def read_grid(content: Content, expected: Sequence[str] = ()) -> Grid:
     top = list(islice(rows, _TOP_ROWS + (source.header or 0)))
     if not top:
         raise InputError(f"{name}: is empty. It needs a header row and data.")
-    return Grid(name, top, rows, reading, separator, marks, left)
+    return Grid(name, top, rows, reading, separator, flags, left)
 
 
 def _within(rows: Iterator[Row], cells: str, name: str) -> tuple[Iterator[Row], int]:

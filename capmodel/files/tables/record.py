@@ -29,7 +29,7 @@ class TableRecord:
     ignored: tuple[str, ...] = ()
     defaults: dict[str, str] = field(default_factory=dict)  # by column, the value taken and in which rows
     totals: dict[str, float] = field(default_factory=dict)  # by column, the sum of the numbers as they were read
-    notes: tuple[str, ...] = ()  # what was left out or assumed, where that is beyond doubt
+    notes: tuple[str, ...] = ()  # what was left out or assumed, where that is unambiguous
     warnings: tuple[str, ...] = ()
 
     def stored(self) -> dict[str, Any]:
@@ -55,7 +55,7 @@ class OpenRecord:
     rows: int = 0
     columns: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
-    doubts: dict[str, str] = field(default_factory=dict)  # by column, a warning that is due only if it is used
+    column_warnings: dict[str, str] = field(default_factory=dict)  # each is given only if its column is used
     defaults: dict[str, str] = field(default_factory=dict)
     totals: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -71,8 +71,8 @@ class OpenRecord:
 
     def use(self, column: str) -> None:
         self.used.add(column)
-        if column in self.doubts:
-            self.warn(self.doubts[column])
+        if column in self.column_warnings:
+            self.warn(self.column_warnings[column])
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -16,7 +16,7 @@ from capmodel.files.tables.table import Column, Table
 # Two results for one scenario agree if they differ by no more than this, relatively.
 _AGREEMENT = 1e-9
 # Ids from here up are too large to be in a column by chance.
-_TICKETS = 10**9
+_LARGE_IDS = 10**9
 
 
 @dataclass(frozen=True)
@@ -199,7 +199,7 @@ def _id_column(table: Table, asked: Collection[int], results: Sequence[str]) -> 
     others = [each for each in table.columns if each is not usual and fold(each.label) not in map(fold, results)]
     counts = [matches(each) for each in others]
     best = [each for each, count in zip(others, counts, strict=True) if count == len(table) or count > 2 * held]
-    if not best or (headed and held and min(asked) < _TICKETS):
+    if not best or (headed and held and min(asked) < _LARGE_IDS):
         return usual  # small ids turn up in other columns by chance
     rivals = [usual, *best] if held == len(table) else best
     distinct = [len(set(each.text())) for each in rivals]

@@ -46,17 +46,17 @@ def read_worksheet(content: Content, expected: Sequence[str], reading: OpenRecor
         others = (f"{each} (hidden)" if each in hidden else each for each in names if each != name)
         reading.note(f"sheets not read: {some(others, 8)}")
     rows: Cells = sheets[name]
-    marks = read_marks(raw, name, source.file)
-    for row, column, text in marks.failed:
+    flags = read_cell_flags(raw, name, source.file)
+    for row, column, text in flags.failed:
         rows += [[] for _ in range(row - len(rows))]
         rows[row - 1] += [""] * (column - len(rows[row - 1]))
         rows[row - 1][column - 1] = text
-    if marks.stale:
+    if flags.stale:
         reading.warn(
             f"{source.file}, sheet {name}: was saved without calculating its formulas, so their values may be out "
             "of date. Open it, recalculate and save it."
         )
-    return rows, marks
+    return rows, flags
 
 
 def _only_table(sheets: dict[str, Cells], expected: Sequence[str], reading: OpenRecord) -> str:
@@ -78,16 +78,16 @@ def _only_table(sheets: dict[str, Cells], expected: Sequence[str], reading: Open
     return best[0]
 
 
-def read_marks(raw: bytes, sheet: str, path: Path) -> CellFlags:
+def read_cell_flags(raw: bytes, sheet: str, path: Path) -> CellFlags:
     try:
-        marks = _by_format(raw, sheet)
-        if not all(1 <= row <= MAX_ROWS and 1 <= column <= MAX_COLUMNS for row, column, _ in marks.failed):
+        flags = _by_format(raw, sheet)
+        if not all(1 <= row <= MAX_ROWS and 1 <= column <= MAX_COLUMNS for row, column, _ in flags.failed):
             raise ValueError("a cell lies outside the sheet")
     except (LookupError, ValueError, SyntaxError, StopIteration, struct.error, zlib.error, zipfile.BadZipFile) as error:
         raise InputError(
             f"{path}, sheet {sheet}: cannot be searched for cells that show errors ({error!r}). Save it as .xlsx."
         ) from None
-    return marks
+    return flags
 
 
 def _by_format(raw: bytes, sheet: str) -> CellFlags:

@@ -51,22 +51,22 @@ class Fit:
         return self._intervals[level]
 
     @cached_property
-    def _allowance(self) -> float:
+    def _critical_deviance(self) -> float:
         """The deviance at which a normal mean's interval would be Student's. It falls to χ²'s 3.84."""
         freedom = self.years - len(self.theta)
         return float(self.years * np.log1p(special.stdtrit(freedom, 0.975) ** 2 / freedom))
 
-    def _room(self, theta: Array) -> float:
+    def _slack(self, theta: Array) -> float:
         """1 at the estimate, and 0 on the edge of the region."""
         deviance = 2 * (self.log_likelihood - self.candidate.log_likelihood(theta) * self.years / self.count)
-        return 1 - deviance / self._allowance if np.isfinite(deviance) else -1e6
+        return 1 - deviance / self._critical_deviance if np.isfinite(deviance) else -1e6
 
     def _edge(self, outer: Array) -> Array:
         """The last point of the region on the way from the estimate to `outer`."""
-        if self._room(outer) >= 0:
+        if self._slack(outer) >= 0:
             return outer
         step = outer - self.theta
-        share = optimize.brentq(lambda share: np.arcsinh(self._room(self.theta + share * step)), 0, 1, xtol=1e-8)
+        share = optimize.brentq(lambda share: np.arcsinh(self._slack(self.theta + share * step)), 0, 1, xtol=1e-8)
         return np.asarray(self.theta + share * step)
 
     @cached_property
@@ -96,7 +96,7 @@ class Fit:
                 best / widths,
                 method="SLSQP",
                 bounds=bounds / widths[:, None],
-                constraints={"type": "ineq", "fun": lambda scaled: self._room(scaled * widths)},
+                constraints={"type": "ineq", "fun": lambda scaled: self._slack(scaled * widths)},
                 options={"ftol": 1e-6, "maxiter": 60},
             )
             trial = self._edge(np.clip(found.x * widths, *bounds.T))

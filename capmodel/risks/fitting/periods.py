@@ -25,7 +25,7 @@ class Series:
 
     values: Array  # one for each row of the history; NaN where there is none
     years: float  # how many independent observations they are worth
-    doubt: str | None = None
+    warning: str | None = None
 
     @property
     def observed(self) -> Array:
@@ -70,20 +70,20 @@ def yearly_series(times: Array, values: Array, form: str) -> Series:
     if form == "given" and step < 0.9:
         found, error = _autocorrelation(times, observed, step)
         if found < (1 - step) / 2 and found + 2 * error < 1 - step:
-            doubt = (
+            warning = (
                 f"its rows are {12 * step:.2g} month(s) apart, but do not follow each other as overlapping years do. "
                 "They are fitted as they stand, so its 1-in-200 is of one row's period, not of a year. If a year is "
                 "the total of its rows, use `--as sum`"
             )
-            return Series(changes, float(present.sum()), doubt)
+            return Series(changes, float(present.sum()), warning)
     found, error = _autocorrelation(times, observed, max(step, 1.0))
     # Overlapping years make this estimate rougher than its count of pairs suggests.
     if found > max(0.3, 3 * error * np.sqrt(present.sum() / max(years, 1))):
-        doubt = (
+        warning = (
             f"one year's value has a correlation of {found:.2f} with the next, so it counts for fewer years. If these "
             "are levels, use `--as difference` or `--as return`; if the rows overlap, give dates or `--per-year`"
         )
-        return Series(changes, years * (1 - found) / (1 + found), doubt)
+        return Series(changes, years * (1 - found) / (1 + found), warning)
     return Series(changes, years)
 
 

@@ -1,4 +1,4 @@
-"""The marks of an OpenDocument sheet."""
+"""The cell flags of an OpenDocument sheet."""
 
 from xml.etree.ElementTree import Element
 from zipfile import ZipFile
@@ -12,26 +12,26 @@ _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
 def read(archive: ZipFile, sheet: str) -> CellFlags:
     tables = fromstring(archive.read("content.xml")).iter(f"{_TABLE}table")
-    table, marks = next(each for each in tables if each.get(f"{_TABLE}name") == sheet), CellFlags()
+    table, flags = next(each for each in tables if each.get(f"{_TABLE}name") == sheet), CellFlags()
     columns = range(1)
     for element in table.iter(f"{_TABLE}table-column"):
         columns = _following(columns, element, "columns", MAX_COLUMNS)
         if _hidden(element):
-            marks.hidden_columns.update(columns)
+            flags.hidden_columns.update(columns)
     rows = range(1)
     for element in table.iter(f"{_TABLE}table-row"):
         rows = _following(rows, element, "rows", MAX_ROWS)
         if _hidden(element):
-            marks.hidden_rows.update(rows)
+            flags.hidden_rows.update(rows)
         columns = range(1)
         for cell in element:
             columns = _following(columns, cell, "columns", MAX_COLUMNS)
             if shown := _failure(cell):
-                marks.failed += [(row, column, shown) for row in rows for column in columns]
+                flags.failed += [(row, column, shown) for row in rows for column in columns]
             height, width = (int(cell.get(f"{_TABLE}number-{way}-spanned", 1)) for way in ("rows", "columns"))
             if height * width > 1:
-                marks.merged.append((rows.start, columns.start, rows.start + height - 1, columns.start + width - 1))
-    return marks
+                flags.merged.append((rows.start, columns.start, rows.start + height - 1, columns.start + width - 1))
+    return flags
 
 
 def _following(last: range, element: Element, way: str, most: int) -> range:

@@ -1,4 +1,4 @@
-"""The marks of an .xls sheet, from its records as Microsoft's [MS-XLS] lays them out, in a file of [MS-CFB]."""
+"""The cell flags of an .xls sheet, from its records as Microsoft's [MS-XLS] lays them out, in a file of [MS-CFB]."""
 
 from collections.abc import Iterator, Sequence
 from struct import iter_unpack, unpack_from
@@ -16,30 +16,30 @@ def read(raw: bytes, sheet: str) -> CellFlags:
     records = list(_records(stream, 0))
     unicode = unpack_from("<H", records[0][1])[0] >= 0x600
     starts = {_sheet_name(data, unicode): unpack_from("<I", data)[0] for kind, data in records if kind == _SHEET}
-    marks, formulas, empty = CellFlags(), 0, []
+    flags, formulas, empty = CellFlags(), 0, []
     for kind, data in _records(stream, starts[sheet]):
         if kind == _BOOLEAN_OR_ERROR and data[7]:
-            marks.failed.append((*_cell(data), ERRORS.get(data[6], ERROR)))
+            flags.failed.append((*_cell(data), ERRORS.get(data[6], ERROR)))
         elif kind == _FORMULA:
             formulas += 1
             result = data[6] if data[12:14] == b"\xff\xff" else None
             if result == _ERROR_RESULT:
-                marks.failed.append((*_cell(data), ERRORS.get(data[8], ERROR)))
+                flags.failed.append((*_cell(data), ERRORS.get(data[8], ERROR)))
             elif result == _EMPTY_RESULT:
                 empty.append((*_cell(data), UNCALCULATED))
         elif kind == _ROW and data[12] & 0x20:
-            marks.hidden_rows.add(_cell(data)[0])
+            flags.hidden_rows.add(_cell(data)[0])
         elif kind == _COLUMNS and data[8] & 1:
-            marks.hide_columns(*_cell(data))
+            flags.hide_columns(*_cell(data))
         elif kind == _MERGED:
             areas = iter_unpack("<4H", data[2:])
-            marks.merged += [(top + 1, left + 1, bottom + 1, right + 1) for top, bottom, left, right in areas]
+            flags.merged += [(top + 1, left + 1, bottom + 1, right + 1) for top, bottom, left, right in areas]
         elif kind == _UNCALCULATED_SHEET:
-            marks.stale = True
+            flags.stale = True
     # A library that cannot calculate gives every formula the empty text, and names no calculation engine.
     if len(empty) == formulas and _CALCULATED_BY not in dict(records):
-        marks.failed += empty
-    return marks
+        flags.failed += empty
+    return flags
 
 
 def _cell(data: bytes) -> tuple[int, int]:

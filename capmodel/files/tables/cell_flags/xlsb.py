@@ -1,4 +1,4 @@
-"""The marks of an .xlsb sheet, from its records as Microsoft's [MS-XLSB] lays them out."""
+"""The cell flags of an .xlsb sheet, from its records as Microsoft's [MS-XLSB] lays them out."""
 
 from collections.abc import Iterator
 from struct import unpack_from
@@ -16,21 +16,21 @@ def read(archive: ZipFile, sheet: str) -> CellFlags:
         if kind == _SHEET:
             link, end = _text(data, 8)
             links[_text(data, end)[0]] = link
-    marks, row = CellFlags(), 0
+    flags, row = CellFlags(), 0
     for kind, data in _records(linked_part(archive, "xl/_rels/workbook.bin.rels", links[sheet])):
         if kind == _ROW:
             row = unpack_from("<I", data)[0] + 1
             if data[11] & 0x10:
-                marks.hidden_rows.add(row)
+                flags.hidden_rows.add(row)
         elif kind in (_CELL_ERROR, _FORMULA_ERROR):
-            marks.failed.append((row, unpack_from("<I", data)[0] + 1, ERRORS.get(data[8], ERROR)))
+            flags.failed.append((row, unpack_from("<I", data)[0] + 1, ERRORS.get(data[8], ERROR)))
         elif kind == _COLUMNS and data[16] & 1:
             first, last = unpack_from("<II", data)
-            marks.hide_columns(first + 1, last + 1)
+            flags.hide_columns(first + 1, last + 1)
         elif kind == _MERGED:
             top, bottom, left, right = unpack_from("<4I", data)
-            marks.merged.append((top + 1, left + 1, bottom + 1, right + 1))
-    return marks
+            flags.merged.append((top + 1, left + 1, bottom + 1, right + 1))
+    return flags
 
 
 def _records(part: bytes) -> Iterator[tuple[int, bytes]]:

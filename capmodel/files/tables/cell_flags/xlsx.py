@@ -1,4 +1,4 @@
-"""The marks of an .xlsx or .xlsm sheet (ECMA-376, SpreadsheetML)."""
+"""The cell flags of an .xlsx or .xlsm sheet (ECMA-376, SpreadsheetML)."""
 
 import io
 import posixpath
@@ -18,9 +18,9 @@ def read(archive: ZipFile, sheet: str) -> CellFlags:
     workbook = fromstring(read_part(archive, "xl/workbook.xml"))
     entry = next(each for each in workbook.findall(".//{*}sheet") if each.get("name") == sheet)
     link = next(value for key, value in entry.items() if key.endswith("}id"))
-    markup, marks = linked_part(archive, "xl/_rels/workbook.xml.rels", link), CellFlags()
+    markup, flags = linked_part(archive, "xl/_rels/workbook.xml.rels", link), CellFlags()
     if not _ANY_MARK.search(markup):
-        return marks
+        return flags
     calculation = {key: value for each in workbook.findall("{*}calcPr") for key, value in each.items()}
     manual = calculation.get("calcMode") == "manual" and calculation.get("calcOnSave", "1") not in _TRUE
     pending = manual or calculation.get("fullCalcOnLoad") in _TRUE
@@ -29,31 +29,31 @@ def read(archive: ZipFile, sheet: str) -> CellFlags:
         tag = element.tag.rpartition("}")[2]
         if tag == "row":
             row = int(element.get("r", row + 1))
-            _mark_row(element, row, marks, pending=pending)
-            marks.stale |= manual and element.find("{*}c/{*}f") is not None
+            _flag_row(element, row, flags, pending=pending)
+            flags.stale |= manual and element.find("{*}c/{*}f") is not None
             element.clear()
         elif tag == "col" and element.get("hidden") in _TRUE:
-            marks.hide_columns(int(element.attrib["min"]), int(element.attrib["max"]))
+            flags.hide_columns(int(element.attrib["min"]), int(element.attrib["max"]))
         elif tag == "mergeCell":
             corners = element.attrib["ref"].split(":")
-            marks.merged.append((*_position(corners[0]), *_position(corners[-1])))
-    return marks
+            flags.merged.append((*_position(corners[0]), *_position(corners[-1])))
+    return flags
 
 
-def _mark_row(element: Element, row: int, marks: CellFlags, *, pending: bool) -> None:
+def _flag_row(element: Element, row: int, flags: CellFlags, *, pending: bool) -> None:
     """In a workbook that is `pending` calculation, a formula's 0 is what its writer put in place of a value."""
     if element.get("hidden") in _TRUE:
-        marks.hidden_rows.add(row)
+        flags.hidden_rows.add(row)
     column = 0
     for cell in element.iterfind("{*}c"):
         row, column = _position(cell.attrib["r"]) if "r" in cell.attrib else (row, column + 1)
         value = cell.findtext("{*}v")
         if cell.get("t") == "e":
-            marks.failed.append((row, column, value or ERROR))
+            flags.failed.append((row, column, value or ERROR))
         elif cell.find("{*}f") is not None and cell.find("{*}is") is None:
             empty_text = cell.get("t") == "str" and not pending
             if (not value and not empty_text) or (pending and value == "0"):
-                marks.failed.append((row, column, UNCALCULATED))
+                flags.failed.append((row, column, UNCALCULATED))
 
 
 def _position(reference: str) -> tuple[int, int]:
