@@ -12,7 +12,7 @@ from capmodel.capital.figures import Bounded, Measure
 from capmodel.capital.reweighting import constraints
 from capmodel.capital.reweighting.divergences import find_divergence
 from capmodel.capital.reweighting.solver import reweight
-from capmodel.capital.targeting import Goal, Search, value_in_rounds
+from capmodel.capital.targeting import Search, TargetRanks, value_in_rounds
 from capmodel.errors import InputError
 
 
@@ -79,7 +79,7 @@ def target_exact(
     """Remove the proxy error from the SCR. `value(positions)` gives those scenarios' exact losses."""
     bounded = _bounded(losses, lower, upper)
     measure = Measure.named("order", level, len(bounded.loss))
-    search = Search(bounded, Goal.of_runs(measure.estimator.runs()))
+    search = Search(bounded, TargetRanks.of_runs(measure.estimator.runs()))
     value_in_rounds(search, lambda rows: checked_sample(value(rows), None)[0], batch=batch, budget=budget)
     known = search.widened()
     low, high = measure.bounds(known)

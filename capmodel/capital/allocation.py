@@ -9,34 +9,13 @@ import numpy as np
 from scipy import special
 
 from capmodel.arrays import Array, Columns, length, repeat
+from capmodel.capital.figures import Figure
 from capmodel.capital.sampling_error import CONFIDENCE
 
 LossFunction = Callable[[Columns], Array]
 
 # An average is still bounded if no more than this share of its terms have no bound of their own.
 _MOST_UNBOUNDED = 0.05
-
-
-@dataclass(frozen=True)
-class Figure:
-    """An amount, with NaN for whatever is not known of it."""
-
-    value: float = np.nan
-    error: float = np.nan  # the standard error of sampling
-    lower: float = np.nan  # a 95% interval, for sampling and for `doubt`
-    upper: float = np.nan
-    doubt: float = 0.0  # the most that the loss function's own error could move it, where that is measured
-
-    @classmethod
-    def known(cls, value: float, doubt: float = 0.0) -> "Figure":
-        """One that does not depend on which scenarios were drawn."""
-        return cls.within(value, 0.0, doubt)
-
-    @classmethod
-    def within(cls, value: float, error: float, doubt: float = 0.0) -> "Figure":
-        """One whose sampling error is normal."""
-        reach = 1.96 * error + doubt
-        return cls(value, error, value - reach, value + reach, doubt)
 
 
 @dataclass(frozen=True)
@@ -94,8 +73,8 @@ class Smoothing:
     scr_error: float
     weights: Array | None = None
 
-    def __call__(self, part: Array, doubt: Array | None = None, extreme: float = 0.0) -> Figure:
-        """`doubt` is how far the part may be off in each scenario, and `extreme` its largest size in any scenario.
+    def __call__(self, part: Array, margins: Array | None = None, extreme: float = 0.0) -> Figure:
+        """`margins` are how far the part may be off in each scenario, and `extreme` its largest size in any.
 
         The variance has three terms: the part's scatter about the line, by MacKinnon and White's HC3; the SCR's own
         error, through the line's slope; and the line's bias, where a parabola reads clearly otherwise. A rare
@@ -110,9 +89,9 @@ class Smoothing:
         carried = (slope * self.scr_error) ** 2 if slope else 0.0
         one_more = min(extreme, abs(self.scr)) * (self._share @ self._share)
         error = float(np.maximum(np.sqrt(scatter + carried + max(bend, 0.0)), one_more))
-        off = 0.0 if doubt is None else self._average_doubt(doubt)
-        reach = float(special.stdtrit(len(part) - 2, (1 + CONFIDENCE) / 2)) * error + off
-        return Figure(value, error, value - reach, value + reach, off)
+        margin = 0.0 if margins is None else self._average_margin(margins)
+        multiple = float(special.stdtrit(len(part) - 2, (1 + CONFIDENCE) / 2))
+        return Figure.symmetric(value, error, margin, multiple=multiple)
 
     @cached_property
     def _line(self) -> Array:
@@ -149,12 +128,12 @@ class Smoothing:
         leverage = self._share * (1 + score**2)
         return (part - mean - rise * score) / np.maximum(1 - leverage, 0.1), rise / self._spread
 
-    def _average_doubt(self, doubt: Array) -> float:
+    def _average_margin(self, margins: Array) -> float:
         """A few scenarios with no bound count at twice the largest of the rest."""
-        bounded = np.isfinite(doubt)
+        bounded = np.isfinite(margins)
         if self._share[~bounded].sum() > _MOST_UNBOUNDED:
             return np.inf
-        return float(np.abs(self._line) @ np.where(bounded, doubt, 2 * doubt[bounded].max()))
+        return float(np.abs(self._line) @ np.where(bounded, margins, 2 * margins[bounded].max()))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
-"""The capital figures of one set of scenarios, from each scenario's loss and its bounds."""
+"""A figure with its errors, and how one is read from each scenario's loss and its bounds."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
@@ -31,27 +32,83 @@ class Bounded:
         return Bounded(ascending(self.loss), ascending(self.lower), ascending(self.upper))
 
 
+class ProxyError(IntEnum):
+    """What a figure's `lower` and `upper` say of the proxy's error, from the strongest claim to the weakest."""
+
+    NONE = 0  # every loss is the model's own
+    WORST_CASE = 1  # they hold if each scenario's bounds do, and so are proved if those are
+    STATISTICAL = 2  # a 95% interval
+    UNMEASURED = 3  # nothing: if the losses are a proxy's, no interval of the figure allows for that
+
+
 @dataclass(frozen=True)
-class Reading:
-    """A quantile of some losses, with its errors."""
+class Figure:
+    """An amount and its errors, with NaN for whatever is not known of it.
 
-    value: float
-    lower: float  # these two hold what valuing all these scenarios would give
-    upper: float
-    standard_error: float  # of sampling
-    ci_lower: float  # 95%, for sampling and proxy error together
-    ci_upper: float
-    exact: bool
+    It has two intervals. `lower` to `upper` is for the proxy's error alone: it holds what valuing all these scenarios
+    would give, in the sense of `proxy_error`. `ci_lower` to `ci_upper` is a 95% interval for that and sampling
+    error together.
+    """
 
-    def through(self, function: Callable[[float], float]) -> "Reading":
-        """The reading of function(loss), for a function that never falls and is straight but for a few kinks."""
+    value: float = np.nan
+    _: KW_ONLY
+    proxy_error: ProxyError = ProxyError.UNMEASURED
+    lower: float = np.nan
+    upper: float = np.nan
+    margin: float = 0.0  # the distance from the value to the farther of those two; 0 if it is not measured
+    exact: bool = False  # whether it is taken to have no proxy error left
+    standard_error: float = np.nan  # of sampling
+    ci_lower: float = np.nan
+    ci_upper: float = np.nan
+
+    @classmethod
+    def between(cls, value: float, lower: float, upper: float, kind: ProxyError, *, exact: bool = False) -> "Figure":
+        """One with an interval for proxy error, whose sampling error is not yet known."""
+        margin = max(value - lower, upper - value) if np.isfinite(value) else 0.0
+        return cls(value, proxy_error=kind, lower=lower, upper=upper, margin=margin, exact=exact)
+
+    @classmethod
+    def statistical(cls, value: float, lower: float, upper: float, exact: bool = False) -> "Figure":
+        """One with a 95% interval for proxy error, as a learner gives."""
+        return cls.between(value, lower, upper, ProxyError.STATISTICAL, exact=exact)
+
+    @classmethod
+    def symmetric(cls, value: float, standard_error: float, margin: float = 0.0, *, multiple: float = 1.96) -> "Figure":
+        """One whose 95% interval reaches `multiple` standard errors and the proxy's `margin` to either side."""
+        figure = cls(value)
+        if margin:
+            lower, upper = value - margin, value + margin
+            figure = cls(value, proxy_error=ProxyError.WORST_CASE, lower=lower, upper=upper, margin=margin)
+        reach = multiple * standard_error + margin
+        return figure.with_sampling(standard_error, value - reach, value + reach)
+
+    @classmethod
+    def known(cls, value: float, margin: float = 0.0) -> "Figure":
+        """One that does not depend on which scenarios were drawn."""
+        return cls.symmetric(value, 0.0, margin)
+
+    def with_sampling(self, standard_error: float, ci_lower: float, ci_upper: float) -> "Figure":
+        return replace(self, standard_error=standard_error, ci_lower=ci_lower, ci_upper=ci_upper)
+
+    def through(self, function: Callable[[float], float], *, falling: bool = False) -> "Figure":
+        """The figure of function(amount), for a monotone function. It must never fall, or if `falling` never rise.
+
+        The intervals map exactly. The standard error is right if the function is straight but for a few kinks.
+        """
+
+        def mapped(low: float, high: float) -> tuple[float, float]:
+            first, last = (high, low) if falling else (low, high)
+            return float(function(first)), float(function(last))
+
         error = self.standard_error
         if np.isfinite(self.value + error):
-            error = float(function(self.value + error) - function(self.value - error)) / 2
-        value, lower, upper, ci_lower, ci_upper = (
-            float(function(each)) for each in (self.value, self.lower, self.upper, self.ci_lower, self.ci_upper)
-        )
-        return Reading(value, lower, upper, error, ci_lower, ci_upper, self.exact)
+            low, high = mapped(self.value - error, self.value + error)
+            error = (high - low) / 2
+        value = float(function(self.value))
+        figure = Figure(value, exact=self.exact)
+        if self.proxy_error is not ProxyError.UNMEASURED:
+            figure = Figure.between(value, *mapped(self.lower, self.upper), self.proxy_error, exact=self.exact)
+        return figure.with_sampling(error, *mapped(self.ci_lower, self.ci_upper))
 
 
 @dataclass(frozen=True)
@@ -99,9 +156,11 @@ class Measure:
             return error, *confidence_interval(losses.lower, losses.upper, self.level)
         return inverted_interval(losses.loss, losses.lower, losses.upper, self.level, self.weights, self.replicate)
 
-    def read(self, losses: Bounded) -> Reading:
+    def read(self, losses: Bounded) -> Figure:
         lower, upper = self.bounds(losses)
-        return Reading(self(losses.loss), lower, upper, *self.sampling_error(losses), exact=lower == upper)
+        kind = ProxyError.NONE if losses.lower is losses.loss else ProxyError.WORST_CASE
+        figure = Figure.between(self(losses.loss), lower, upper, kind, exact=lower == upper)
+        return figure.with_sampling(*self.sampling_error(losses))
 
     def figures(self, losses: Bounded) -> dict[str, float]:
         sides = {"": losses.loss, "_lower": losses.lower, "_upper": losses.upper}

@@ -153,18 +153,18 @@ def _joined(region: Region, one: Array, other: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class Chances:
-    """Of a loss of the amount or more: one entry for each way, and a last for all of them."""
+class Probabilities:
+    """Of a loss of the amount or more, as columns of `Figure`'s fields: one entry for each way, and a last for all."""
 
     value: Array
-    error: Array  # the standard error of sampling
-    lower: Array  # 95%, for sampling and for the loss's doubt
-    upper: Array
+    standard_error: Array  # of sampling
+    ci_lower: Array  # 95%, for sampling and proxy error together
+    ci_upper: Array
 
 
-def chances(
-    region: Region, ways: Sequence[Array], rng: np.random.Generator, doubt: Callable[[Array], Array] | None = None
-) -> Chances:
+def probabilities(
+    region: Region, ways: Sequence[Array], rng: np.random.Generator, margin: Callable[[Array], Array] | None = None
+) -> Probabilities:
     """By importance sampling about each way's point, and about the centre in case a way was missed.
 
     Each draw is weighted against the whole mixture: Owen and Zhou (2000), Safe and effective importance sampling.
@@ -175,14 +175,14 @@ def chances(
         points = centre[:, None] + rng.standard_normal((region.dimension, _SAMPLES))
         log_ratios = centres @ points - (centres**2).sum(axis=1)[:, None] / 2
         weights = np.exp(-special.logsumexp(log_ratios, axis=0))
-        loss, off = region.loss(points), doubt(points) if doubt else 0.0
+        loss, off = region.loss(points), margin(points) if margin else 0.0
         lost = np.array([loss, loss - off, loss + off]) >= region.amount
         terms = weights * (lost[:, None, :] & memberships(ways, points))
         sums += terms.mean(axis=2)
         variances += terms.var(axis=2) / _SAMPLES
     errors = np.sqrt(variances)
     lower, upper = sums[1] - 1.96 * errors[1], sums[2] + 1.96 * errors[2]
-    return Chances(np.minimum(sums[0], 1.0), errors[0], np.clip(lower, 0, 1), np.clip(upper, 0, 1))
+    return Probabilities(np.minimum(sums[0], 1.0), errors[0], np.clip(lower, 0, 1), np.clip(upper, 0, 1))
 
 
 def memberships(ways: Sequence[Array], points: Array) -> Array:

@@ -33,17 +33,17 @@ def bootstrap_standard_error(losses: ArrayLike, estimator: LEstimator) -> float:
     """
     values = checked_sample(losses, None)[0]
     count = len(values)
-    chances = bootstrap_weights(estimator.first, count)
+    resampled = bootstrap_weights(estimator.first, count)
     last = bootstrap_weights(estimator.last, count).last
-    window = ranked(values, chances.first, last)
+    window = ranked(values, resampled.first, last)
     if not np.isfinite(window).all():
         return np.inf
     if len(estimator.weights) == 1:
-        centred = window - chances.weights @ window
-        return float(abs(estimator.weights[0]) * np.sqrt(chances.weights @ centred**2))
+        centred = window - resampled.weights @ window
+        return float(abs(estimator.weights[0]) * np.sqrt(resampled.weights @ centred**2))
     if len(window) > _MAX_RECURSION_RANKS:
         return np.nan
-    return float(np.sqrt(_variance_by_recursion(window, chances.first, count, estimator)))
+    return float(np.sqrt(_variance_by_recursion(window, resampled.first, count, estimator)))
 
 
 def _variance_by_recursion(window: Array, first: int, count: int, estimator: LEstimator) -> float:

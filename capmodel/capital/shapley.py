@@ -24,7 +24,7 @@ class Shares:
     """By factor, one entry per scenario. In each scenario they add up to its loss less the base's."""
 
     values: dict[str, Array]
-    doubts: dict[str, Array] | None  # how far each may be off, through the loss function's own error
+    margins: dict[str, Array] | None  # how far each may be off, through the loss function's own error
     orders: int | None  # sampled for each scenario; None if the shares are exact
 
 
@@ -34,7 +34,7 @@ def shapley_shares(
     base: Mapping[str, float],
     rng: np.random.Generator,
     *,
-    doubt: LossFunction | None = None,
+    margin: LossFunction | None = None,
 ) -> Shares:
     """Exact for a few factors. Beyond, each scenario draws orders of its own, so that the error of sampling them is
     part of the scatter between scenarios, and a standard error of their average includes it.
@@ -44,9 +44,9 @@ def shapley_shares(
     resting = np.repeat(np.array([[base[name]] for name in names], dtype=float), count, axis=1)
 
     def game(points: Array) -> Array:
-        """(2, scenarios): the loss and its doubt."""
+        """(2, scenarios): the loss and its margin."""
         columns = dict(zip(names, points, strict=True))
-        return np.array([function(columns), doubt(columns) if doubt else np.zeros(points.shape[1])])
+        return np.array([function(columns), margin(columns) if margin else np.zeros(points.shape[1])])
 
     affordable = len(names) < _NEVER_EXACT and 2 ** len(names) * count <= _EXACT_BUDGET
     pairs = int(np.clip(_SAMPLED_BUDGET // (2 * len(names) * count), 1, _MOST_PAIRS))
@@ -72,8 +72,8 @@ def shapley_shares(
                     shares[0, movers, everyone] += (after[0] - before[0]) / (2 * pairs)
                     shares[1, movers, everyone] += (after[1] + before[1]) / (2 * pairs)
                     before = after
-    values, doubts = (dict(zip(names, each, strict=True)) for each in shares)
-    return Shares(values, doubts if doubt else None, None if exact else 2 * pairs)
+    values, margins = (dict(zip(names, each, strict=True)) for each in shares)
+    return Shares(values, margins if margin else None, None if exact else 2 * pairs)
 
 
 def _weights(inside: Array) -> Array:

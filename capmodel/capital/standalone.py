@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from capmodel.arrays import Array, repeat
-from capmodel.capital.allocation import Figure, LossFunction
+from capmodel.capital.allocation import LossFunction
 from capmodel.capital.estimators import tail_rank
-from capmodel.capital.figures import Bounded, Measure
+from capmodel.capital.figures import Bounded, Figure, Measure
 
 _ROUGH_CELLS = 4_096
 
@@ -20,16 +20,16 @@ class StandaloneCurve:
 
     grid: Array
     loss: Array
-    doubt: Array | None = None  # how far each may be off
+    margins: Array | None = None  # how far each may be off
 
     def __call__(self, values: Array) -> Bounded:
         loss = np.interp(values, self.grid, self.loss)
-        if self.doubt is None:
+        if self.margins is None:
             return Bounded.exactly(loss)
         after = np.minimum(np.searchsorted(self.grid, values), len(self.grid) - 1)
         before = np.where(self.grid[after] == values, after, after - 1)
-        doubt = np.maximum(self.doubt[after], self.doubt[before])
-        return Bounded(loss, loss - doubt, loss + doubt)
+        margin = np.maximum(self.margins[after], self.margins[before])
+        return Bounded(loss, loss - margin, loss + margin)
 
     def roughly(self, values: Array) -> Array:
         """From an even table, which is ten times as quick. Always finite."""
@@ -65,7 +65,7 @@ class Tails:
     def hold(self, guide: Array) -> Array:
         return np.asarray((guide <= self.low) | (guide >= self.high))
 
-    def stand_ins(self, pilot: Array, others: Array) -> Array:
+    def nearest_pilots(self, pilot: Array, others: Array) -> Array:
         """For each of the other guides, which are in no tail, the pilot scenario most like it. In no order."""
         body = np.flatnonzero(~self.hold(pilot))
         body = body if len(body) else np.arange(len(pilot))
@@ -84,7 +84,7 @@ def factor_curve(
     base: Mapping[str, float],
     levels: Sequence[float],
     *,
-    doubt: LossFunction | None = None,
+    margin: LossFunction | None = None,
 ) -> StandaloneCurve:
     """At 700 or so quantiles of a factor's sorted values. The first of `levels` is the SCR's.
 
@@ -104,9 +104,9 @@ def factor_curve(
             grid = np.union1d(grid, worst[:: len(worst) // 400 + 1])
             on_grid = function(repeat(base, len(grid)) | {name: grid})
         loss = on_grid - function(repeat(base))[0]
-    if doubt is None:
+    if margin is None:
         return StandaloneCurve(grid, loss)
-    return StandaloneCurve(grid, loss, doubt(repeat(base, len(grid)) | {name: grid}) + doubt(repeat(base))[0])
+    return StandaloneCurve(grid, loss, margin(repeat(base, len(grid)) | {name: grid}) + margin(repeat(base))[0])
 
 
 def largest_size(losses: Array) -> float:
@@ -117,9 +117,6 @@ def standalone_scr(losses: Bounded, measure: Measure) -> Figure:
     """With its errors. There is none if a loss is not a number."""
     if np.isnan(losses.loss).any():
         return Figure()
-    scr = measure(losses.loss)
-    error, lower, upper = measure.sampling_error(losses)
-    if losses.lower is losses.loss or not np.isfinite(scr):
-        return Figure(scr, error, lower, upper)
-    low, high = measure.bounds(losses)
-    return Figure(scr, error, lower, upper, max(scr - low, high - scr))
+    if losses.lower is losses.loss:  # they may yet be a proxy's
+        return Figure(measure(losses.loss)).with_sampling(*measure.sampling_error(losses))
+    return measure.read(losses)

@@ -19,7 +19,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Goal:
+class TargetRanks:
     """The ranks whose losses must be known exactly; or, with weights, the quantile at `level`."""
 
     first: int
@@ -29,12 +29,14 @@ class Goal:
     runs: tuple[tuple[int, int], ...] = ()  # if not all the ranks between matter, each stretch that does
 
     @classmethod
-    def of_runs(cls, runs: Sequence[tuple[int, int]], level: float = 0.995, weights: Array | None = None) -> "Goal":
+    def of_runs(
+        cls, runs: Sequence[tuple[int, int]], level: float = 0.995, weights: Array | None = None
+    ) -> "TargetRanks":
         return cls(runs[0][0], runs[-1][1], level, weights, tuple(runs) if len(runs) > 1 else ())
 
     @property
-    def parts(self) -> list["Goal"]:
-        return [Goal(*run) for run in self.runs] or [self]
+    def parts(self) -> list["TargetRanks"]:
+        return [TargetRanks(*run) for run in self.runs] or [self]
 
     def span(self, lower: Array, upper: Array) -> tuple[float, float]:
         """The interval that holds every wanted loss."""
@@ -52,7 +54,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Round:
+class SearchRound:
     runs: int  # so far
     lower: float
     upper: float
@@ -64,7 +66,7 @@ class Search:
     """The state of a targeted computation. `known` is updated in place as results arrive."""
 
     proxy: Bounded
-    goal: Goal
+    goal: TargetRanks
     beside: "Search | None" = None  # another search of the same losses, whose `known` this one shares
     known: Bounded = field(init=False)
     valued: Array = field(init=False)
@@ -89,7 +91,7 @@ class Search:
             self._rows, self._goal = np.arange(len(self.valued)), goal
         else:
             above = int((self.known.lower > high).sum())
-            self._goal = Goal.of_runs([(part.first - above, part.last - above) for part in goal.parts])
+            self._goal = TargetRanks.of_runs([(part.first - above, part.last - above) for part in goal.parts])
 
     def span(self) -> tuple[float, float]:
         return self._goal.span(self.known.lower[self._rows], self.known.upper[self._rows])
@@ -101,7 +103,7 @@ class Search:
     def one_shot(self) -> Array:
         return self.goal.one_shot(self.proxy)
 
-    def _undecided_for(self, goal: Goal) -> Array:
+    def _undecided_for(self, goal: TargetRanks) -> Array:
         loss, lower, upper = (each[self._rows] for each in (self.known.loss, self.known.lower, self.known.upper))
         low, high = goal.span(lower, upper)
         if low == high:
@@ -158,7 +160,7 @@ class JointSearch:
     Every loss has the same goal, and the first may have `further` ones. Results are (losses, rows).
     """
 
-    def __init__(self, proxies: Sequence[Bounded], goal: Goal, further: Sequence[Goal] = ()) -> None:
+    def __init__(self, proxies: Sequence[Bounded], goal: TargetRanks, further: Sequence[TargetRanks] = ()) -> None:
         self.goal, self.further = goal, further
         self.losses = [Search(proxy, goal) for proxy in proxies]
         self.main = self.losses[0]
@@ -198,7 +200,7 @@ class JointSearch:
         return max(each.widening_needed() for each in self.losses)
 
     def widened(self) -> list[Bounded]:
-        """All alike: bounds that were measured in one way, and failed for one loss, are in doubt for the others."""
+        """All alike: bounds that were measured in one way, and failed for one loss, are suspect for the others."""
         factor = self.widening_needed()
         return [each.widened(factor) for each in self.losses]
 
@@ -217,14 +219,14 @@ def value_in_rounds(
     batch: int | None,
     budget: int | None = None,
     audit: Array | None = None,
-) -> list[Round]:
+) -> list[SearchRound]:
     """Call `value(rows)` until the goal is known or `budget` runs are spent. No batch means one shot.
 
     The `audit` rows go with the first round, and do not count against the budget.
     """
     extra = np.zeros(0, dtype=int) if audit is None else audit
     spent, undecided = 0, search.undecided()
-    rounds = [Round(0, *search.span(), len(undecided))]
+    rounds = [SearchRound(0, *search.span(), len(undecided))]
     if batch is None:
         whole = search.one_shot()
         undecided = np.concatenate([undecided, np.setdiff1d(whole, undecided)])
@@ -235,7 +237,7 @@ def value_in_rounds(
             return rounds
         search.record(rows, value(rows))
         spent, extra, undecided = spent + len(chosen), extra[:0], search.undecided()
-        rounds.append(Round(int(search.valued.sum()), *search.span(), len(undecided)))
+        rounds.append(SearchRound(int(search.valued.sum()), *search.span(), len(undecided)))
 
 
 def audit_sample(losses: Bounded, target: Array, count: int, rng: np.random.Generator) -> Array:
@@ -264,7 +266,7 @@ def runs_still_needed(search: JointSearch, batch: int | None, budget: int | None
 
 
 def error_by_scenario_count(
-    losses: Bounded, goal: Goal, measure: Measure, standard_error: float, budget: int
+    losses: Bounded, goal: TargetRanks, measure: Measure, standard_error: float, budget: int
 ) -> dict[str, Array]:
     """Proxy and sampling error (95%, either side) for 1/16 to 32 times as many scenarios.
 

@@ -27,7 +27,7 @@ from capmodel.proxies.learning.group import learned_levels, learned_position
 from capmodel.proxies.observations import require_components
 from capmodel.report.losses import loss_section
 from capmodel.report.results.capital import LossResult, read_losses
-from capmodel.report.results.group import MODEL_LOSS, describe_position, restate_losses, with_reading, with_solvency
+from capmodel.report.results.group import MODEL_LOSS, describe_position, restate_losses, with_scr, with_solvency
 from capmodel.report.results.settled import Settled
 from capmodel.report.wording import Line, counts
 
@@ -132,7 +132,7 @@ def _group_losses(out: Path, context: Context, bounds: GroupBounds) -> GroupLoss
 
 def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSettings) -> BoundResult:
     """A proxy that settles the SCR has bounded every scenario already."""
-    losses, measure, targets = context.upstream.losses(PROXY), context.assumptions.measure, settled.targets or {}
+    losses, measure, targets = context.upstream.losses(PROXY), context.assumptions.measure, settled.target_figures
     with TableWriter(out / "losses.parquet") as writer:
         for block in losses.blocks([name for name in losses.names if name != "valued"]):
             writer.append(block)
@@ -142,12 +142,12 @@ def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSet
     )
     valuation |= {"loss": losses.column(MODEL_LOSS)} if sheet.entities else {}
     position = learned_position(
-        sheet, measure, read_losses(losses), valuation, losses.column("valued"), settled.interval, targets
+        sheet, measure, read_losses(losses), valuation, losses.column("valued"), settled.scr_figure, targets
     )
     restate_losses(out, position)
     capital, warnings = describe_position(out, position, exact=False, bounds="learned")
     capital = replace(
-        with_reading(settled.applied_to(capital), position.before_tax),
+        with_scr(settled.applied_to(capital), position.before_tax),
         exact=position.before_tax.exact,
         further_levels=learned_levels(measure, targets, position) or None,
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.report.money import Money
-from capmodel.report.wording import size_of
+from capmodel.report.wording import joined, size_of
 
 # From the palette of Okabe and Ito, Color Universal Design. Lines differ in their dashes too.
 BLUE, ORANGE, GREY, RED = "#0072b2", "#e69f00", "#6b7480", "#d55e00"
@@ -88,7 +88,7 @@ def chart(
                 axes.legend(fontsize=8)
             # Margins are estimated from the labels: measuring them would take as long again as drawing.
             widest = max((len(each.get_text()) for each in axes.get_yticklabels()), default=0)
-            left = 0.2 + widest * _CHARACTER + 0.22 * bool(y_label)
+            left = 0.2 + widest * _CHARACTER + (0.22 if y_label else 0.0)
             bottom = 0.5 if x_label else 0.3
             figure.subplots_adjust(left=left / width, right=0.96, bottom=bottom / height, top=1 - 0.08 / height)
             image = io.BytesIO()
@@ -100,7 +100,12 @@ def _plain_ticks(axis: Any) -> None:
     """With millions abridged, and no exponent."""
     reach = float(np.abs(axis.get_view_interval()).max())
     size, suffix = size_of(reach)
-    axis.set_major_formatter(lambda value, _: _plain(value / size) + suffix * bool(abs(value) > 1e-9 * reach))
+
+    def label(value: float, _position: int) -> str:
+        text = _plain(value / size)
+        return text + suffix if abs(value) > 1e-9 * reach else text
+
+    axis.set_major_formatter(label)
 
 
 def _plain(value: float) -> str:
@@ -163,7 +168,9 @@ def lines(
         if log:
             log_axis(axes.yaxis)
 
-    return chart(title + f" (the first {len(_DASHES)})" * (len(series) > len(_DASHES)), x_label, y_label, draw)
+    if len(series) > len(_DASHES):
+        title += f" (the first {len(_DASHES)})"
+    return chart(title, x_label, y_label, draw)
 
 
 def dots(title: str, x_label: str, y_label: str, x: Array, y: Array, *, slope: float) -> Chart:
@@ -211,5 +218,5 @@ def waterfall(title: str, bars: Sequence[Bar], money: Money, *, cut: bool = Fals
         axes.set_xlim(floor, ceiling + beyond * ((ceiling - floor) or 1.0))
         axes.locator_params(axis="x", nbins=4)
 
-    label = ", ".join(filter(None, [money.unit, "the axis does not start at 0" * bool(floor > 0)]))
+    label = joined(money.unit, "the axis does not start at 0" if floor > 0 else "")
     return chart(title, label, "", draw, width=_BOARD_WIDTH, height=0.6 + 0.18 * len(bars))

@@ -7,6 +7,7 @@ import numpy as np
 from capmodel.report.money import Money
 from capmodel.report.page import ReportSection, ReportTable
 from capmodel.report.results.base import Headline
+from capmodel.report.wording import joined
 
 _MOST_ENTITIES = 5
 # An SCR whose interval for proxy error is wider than this share of it is shown to a board as an indication.
@@ -24,18 +25,20 @@ _RESTS_ON = {
 def cards(headline: Headline, money: Money) -> list[tuple[str, str, str]]:
     tail = 1 - headline.level
     odds = f"1-in-{1 / tail:,.0f} loss" if 0 < tail <= 0.5 else f"loss at {100 * headline.level:g}%"
-    detail = ", ".join(filter(None, [money.unit, f"the {odds}", "after tax" * bool(headline.before_tax)]))
+    detail = joined(money.unit, f"the {odds}", "after tax" if headline.before_tax else "")
     scr = "Solvency Capital Requirement", money(headline.scr), detail
     held = headline.solvency
     if held is None or not np.isfinite(held.own_funds):
-        rough = ", with no measured error" * (headline.bounds == "learned" and headline.es_lower != headline.es)
-        return [scr, ("Expected shortfall", money(headline.es), f"the average of the losses beyond the SCR{rough}")]
+        meaning = "the average of the losses beyond the SCR"
+        if headline.bounds == "learned" and headline.es_lower != headline.es:
+            meaning += ", with no measured error"
+        return [scr, ("Expected shortfall", money(headline.es), meaning)]
     ratio, ends = held.solvency_ratio, (held.solvency_ratio_ci_lower, held.solvency_ratio_ci_upper)
     interval = f"95% interval {ends[0]:.1%} to {ends[1]:.1%}" if np.isfinite(ends).all() else "its error is not known"
     fenced = f"after {money(held.restricted_own_funds)} ring-fenced" if held.restricted_own_funds > 0 else ""
     return [
         scr,
-        ("Own funds", money(held.own_funds), ", ".join(filter(None, [money.unit, fenced]))),
+        ("Own funds", money(held.own_funds), joined(money.unit, fenced)),
         ("Solvency ratio", f"{ratio:.0%}" if np.isfinite(ratio) else "none", interval),
     ]
 
@@ -54,11 +57,13 @@ def entity_panel(headline: Headline, money: Money) -> Iterator[ReportSection]:
         ratio = f"{each.solvency_ratio:.0%}" if np.isfinite(each.solvency_ratio) else "none"
         figures = [money(each.own_funds), money(each.scr), ratio] if funded else [money(each.scr)]
         rough = not each.scr_upper - each.scr_lower <= ROUGH * abs(each.scr)
-        rows.append([each.entity + " *" * rough, *figures])
+        rows.append([f"{each.entity} *" if rough else each.entity, *figures])
     notes = ["Each is whole, and before tax."]
-    order = "weakest" if funded else "largest"
-    notes += [f"The {order} {len(shown)} of {len(entities)}."] * (len(shown) < len(entities))
-    notes += ["* Only an indication: the proxy leaves its SCR in doubt."] * any(row[0].endswith(" *") for row in rows)
+    if len(shown) < len(entities):
+        order = "weakest" if funded else "largest"
+        notes.append(f"The {order} {len(shown)} of {len(entities)}.")
+    if any(row[0].endswith(" *") for row in rows):
+        notes.append("* Only an indication: the proxy leaves its SCR in doubt.")
     short = [at for at, each in enumerate(shown) if each.solvency_ratio < 1]
     table = ReportTable("", headings, rows, [each != "entity" for each in headings], short)
     yield ReportSection("By entity", " ".join(notes), tables=[table], board=5)

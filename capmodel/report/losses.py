@@ -29,7 +29,8 @@ def loss_section(reader: ReportReader, stage: str, further: Sequence[Chart] = ()
         _near_scr(reader.read(stage, "ranks"), earlier, best.rank, label),
     ]
     shown = take(spread, np.isin(spread["level"], [0.005, 0.05, 0.5, 0.9, 0.95, 0.99, 0.995, 0.999, best.level]))
-    caption = "Percentiles of the loss" + " before tax" * bool(best.before_tax) + ", with their bounds"
+    loss = "the loss before tax" if best.before_tax else "the loss"
+    caption = f"Percentiles of {loss}, with their bounds"
     yield ReportSection(
         "The evidence for the interval", charts=[*drawn, *further], tables=[ReportTable.of(caption, shown)]
     )

@@ -73,7 +73,8 @@ class ReportTable:
         for start in range(0, len(names), _MOST_PARTS):
             shown = names[start : start + _MOST_PARTS]
             rows = [list(row) for row in zip(labels, *(parts[name] for name in shown), strict=True)]
-            yield cls(caption + " (continued)" * bool(start), [heading, *shown], rows, [False, *[True] * len(shown)])
+            title = f"{caption} (continued)" if start else caption
+            yield cls(title, [heading, *shown], rows, [False, *[True] * len(shown)])
 
 
 def _heading(column: str) -> str:

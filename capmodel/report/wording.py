@@ -43,7 +43,13 @@ def abridged(value: float, decimals: int, like: float | None = None) -> str:
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
+
+
+def joined(*phrases: str) -> str:
+    """Those that are not empty, with commas between them."""
+    return ", ".join(phrase for phrase in phrases if phrase)
 
 
 def agreed(text: str) -> str:

@@ -7,7 +7,7 @@ from scipy import stats
 from capmodel.capital.allocation import Smoothing, neighbours
 from capmodel.capital.figures import Bounded, Measure
 from capmodel.capital.shapley import shapley_shares
-from capmodel.report.precision import with_error
+from capmodel.report.money import with_error
 
 
 def test_the_interval_of_a_contribution_covers_the_closed_form():
@@ -20,7 +20,7 @@ def test_the_interval_of_a_contribution_covers_the_closed_form():
         rows = neighbours(loss, scr, 50)
         found = [Smoothing(loss[rows], scr, error)(part[rows]) for part in parts]
         truths = z * np.array([16, 1]) / np.sqrt(17)
-        scores.append([(each.value - true) / each.error for each, true in zip(found, truths, strict=True)])
+        scores.append([(each.value - true) / each.standard_error for each, true in zip(found, truths, strict=True)])
     assert np.mean(np.abs(scores) < 1.96, axis=0) == pytest.approx([0.95, 0.95], abs=0.03)
     assert np.std(scores, axis=0) == pytest.approx([1, 1], abs=0.15)
 
@@ -29,7 +29,7 @@ def test_a_kink_at_the_scr_is_in_the_error():
     loss = np.linspace(9, 11, 2_000)
     found = Smoothing(loss, 10.0, 0.0)(np.maximum(loss - 10, 0))
     assert found.value > 0.2
-    assert found.lower < 0
+    assert found.ci_lower < 0
 
 
 def game(factors):

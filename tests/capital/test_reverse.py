@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from capmodel.capital.reverse import Region, chances, design_points
+from capmodel.capital.reverse import Region, design_points, probabilities
 
 TAIL = stats.norm.sf
 # The loss, the amount, each way's point in the first two dimensions, and the chance of all ways.
@@ -24,9 +24,9 @@ def test_each_way_and_its_chance_are_the_closed_form(case, dimension):
     ways = design_points(region, rng)
     assert np.array(ways) == pytest.approx(np.pad(expected, ((0, 0), (0, dimension - 2))), abs=0.03)
     assert region.holds(np.transpose(ways)).all()
-    found = chances(region, ways, rng)
-    assert found.value[-1] == pytest.approx(chance, abs=3.5 * found.error[-1])
-    assert found.error[-1] < 0.04 * chance
+    found = probabilities(region, ways, rng)
+    assert found.value[-1] == pytest.approx(chance, abs=3.5 * found.standard_error[-1])
+    assert found.standard_error[-1] < 0.04 * chance
     assert found.value[:-1].sum() == pytest.approx(found.value[-1])
 
 
@@ -43,4 +43,4 @@ def test_a_loss_that_cannot_happen_has_no_way_and_a_usual_one_has_the_centre():
     usual = Region(lambda u: u[0] + 2, 1, 3)
     ways = design_points(usual, rng)
     assert np.array(ways).tolist() == [[0, 0, 0]]
-    assert chances(usual, ways, rng).value[-1] == pytest.approx(TAIL(-1), abs=0.01)
+    assert probabilities(usual, ways, rng).value[-1] == pytest.approx(TAIL(-1), abs=0.01)

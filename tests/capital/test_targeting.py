@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from capmodel.capital.figures import Bounded, Measure
-from capmodel.capital.targeting import Goal, Search, error_by_scenario_count, value_in_rounds
+from capmodel.capital.targeting import Search, TargetRanks, error_by_scenario_count, value_in_rounds
 from capmodel.risks.joint import Risks, Sampler
 from capmodel.risks.marginals.parameters import calibrate
 
@@ -26,12 +26,12 @@ def awkward_problem(seed):
 def test_targeting_equals_full_revaluation(seed, batch):
     rng, exact, proxy = awkward_problem(seed)
     first, last = np.sort(rng.integers(1, len(exact) + 1, 2)) if seed % 2 else [rng.integers(1, len(exact) + 1)] * 2
-    search, asked = Search(proxy, Goal(first, last)), []
+    search, asked = Search(proxy, TargetRanks(first, last)), []
     value_in_rounds(search, lambda rows: asked.extend(rows) or exact[rows], batch=batch)
     for known in vars(search.known).values():
         np.testing.assert_array_equal(np.sort(known)[::-1][first - 1 : last], np.sort(exact)[::-1][first - 1 : last])
     assert len(asked) == len(set(asked))
-    assert set(asked) <= set(Goal(first, last).one_shot(proxy))
+    assert set(asked) <= set(TargetRanks(first, last).one_shot(proxy))
     assert not search.violated.any()
 
 
@@ -40,7 +40,7 @@ def test_with_weights_and_any_budget_the_interval_holds_the_answer(seed, budget)
     rng, exact, proxy = awkward_problem(seed)
     counts = rng.integers(1, 4, len(exact))
     answer = np.sort(np.repeat(exact, 5 * counts))[-counts.sum()]
-    search = Search(proxy, Goal(1, 1, 0.8, counts.astype(float)))
+    search = Search(proxy, TargetRanks(1, 1, 0.8, counts.astype(float)))
     rounds = value_in_rounds(search, exact.__getitem__, batch=2, budget=budget)
     assert search.valued.sum() <= budget
     assert all(each.lower <= answer <= each.upper for each in rounds)
@@ -51,7 +51,7 @@ def test_the_widening_reported_is_just_enough():
     rng = np.random.default_rng(0)
     loss = rng.normal(size=2000)
     exact = loss + rng.uniform(-0.2, 0.2, 2000)
-    search = Search(Bounded(loss, loss - 0.1, loss + 0.1), Goal(100, 100))
+    search = Search(Bounded(loss, loss - 0.1, loss + 0.1), TargetRanks(100, 100))
     value_in_rounds(search, exact.__getitem__, batch=10)
     assert search.widening_needed() == pytest.approx(np.abs(exact - loss)[search.valued].max() / 0.1)
 
@@ -61,7 +61,11 @@ def test_the_best_scenario_count_is_where_the_budget_runs_out():
     sampler = Sampler(Risks({"gain": gain}), 1_000_000, 1)
     loss = -np.concatenate([sampler.block(index)["gain"] for index in range(sampler.blocks)])
     errors = error_by_scenario_count(
-        Bounded(loss, loss - 100, loss + 100), Goal(5000, 5000), Measure.named("order", 0.995, len(loss)), 17.0, 1000
+        Bounded(loss, loss - 100, loss + 100),
+        TargetRanks(5000, 5000),
+        Measure.named("order", 0.995, len(loss)),
+        17.0,
+        1000,
     )
     # Crispin and Kinsley (2022), Figure 2B, find about 1,250,000.
     assert 1_000_000 <= errors["scenarios"][errors["total_error"].argmin()] <= 1_500_000

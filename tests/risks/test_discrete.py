@@ -9,7 +9,7 @@ from scipy import special, stats
 from capmodel.arrays import BLOCK, concatenate
 from capmodel.capital.figures import Bounded, Measure
 from capmodel.capital.sampling_error import inverted_interval
-from capmodel.capital.targeting import Goal, Search, value_in_rounds
+from capmodel.capital.targeting import Search, TargetRanks, value_in_rounds
 from capmodel.errors import InputError
 from capmodel.risks.copulas.families import Copula
 from capmodel.risks.joint import Risks, Sampler
@@ -196,7 +196,7 @@ def test_targeting_finds_the_exact_rank_among_ties(seed):
     rng = np.random.default_rng(seed)
     exact = rng.poisson(rng.choice([0.004, 0.3, 3]), 2000).astype(float)
     lower, upper = exact - rng.integers(0, 3, 2000), exact + rng.integers(0, 3, 2000)
-    search = Search(Bounded((lower + upper) / 2, lower, upper), Goal(10, 10))
+    search = Search(Bounded((lower + upper) / 2, lower, upper), TargetRanks(10, 10))
     value_in_rounds(search, lambda rows: exact[rows], batch=16)
     assert search.span() == (np.sort(exact)[-10],) * 2
     assert np.sort(search.known.loss)[-10] == np.sort(exact)[-10]

@@ -9,7 +9,7 @@ import numpy as np
 
 from capmodel.arrays import Array, Columns
 from capmodel.capital.balance.sheet import BalanceSheet
-from capmodel.capital.figures import Bounded, Measure, Reading
+from capmodel.capital.figures import Bounded, Figure, Measure
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class Position:
     sheet: BalanceSheet
     measure: Measure
     losses: GroupLosses
-    diversified: Reading
-    entities: Mapping[str, Reading]  # each one's SCR, before tax
+    diversified: Figure
+    entities: Mapping[str, Figure]  # each one's SCR, before tax
 
     @classmethod
     def read(cls, sheet: BalanceSheet, measure: Measure, losses: GroupLosses) -> "Position":
@@ -58,8 +58,8 @@ class Position:
         return cls(sheet, measure, losses, measure.read(losses.diversified), entities)
 
     def scrs(self, side: str = "value") -> dict[str, float]:
-        """One field of each entity's reading."""
-        return {name: getattr(reading, side) for name, reading in self.entities.items()}
+        """One field of each entity's figure."""
+        return {name: getattr(figure, side) for name, figure in self.entities.items()}
 
     def added(self, side: str = "value") -> float:
         return self.sheet.added(self.scrs(side))
@@ -76,7 +76,7 @@ class Position:
         return Bounded(own.loss + self.added(), own.lower + self.added("lower"), own.upper + self.added("upper"))
 
     @cached_property
-    def before_tax(self) -> Reading:
+    def before_tax(self) -> Figure:
         apart = self.sheet.undiversified
         if not apart:
             return self.diversified
@@ -85,7 +85,7 @@ class Position:
         return summed(terms, sampling_correlation(self.measure, losses))
 
     @property
-    def after_tax(self) -> Reading:
+    def after_tax(self) -> Figure:
         return self.before_tax.through(self.sheet.tax.after)
 
     @property
@@ -93,7 +93,7 @@ class Position:
         return solvency_ratio(self.own_funds(), self.after_tax.value)
 
     def ratio_between(self, low: str, high: str) -> tuple[float, float]:
-        """The least and greatest ratio while every SCR stays between these two fields of its reading."""
+        """The least and greatest ratio while every SCR stays between these two fields of its figure."""
         own_funds = self.own_funds(low), self.own_funds(high)
         if math.isnan(self.ratio):
             return math.nan, math.nan
@@ -133,7 +133,7 @@ def sampling_correlation(measure: Measure, losses: Sequence[Array]) -> Array:
     return correlation
 
 
-def summed(terms: Sequence[Reading], correlation: Array) -> Reading:
+def summed(terms: Sequence[Figure], correlation: Array) -> Figure:
     """Proxy errors are added in full, and sampling errors by their correlation."""
 
     def combined(errors: Sequence[float]) -> float:
@@ -143,12 +143,12 @@ def summed(terms: Sequence[Reading], correlation: Array) -> Reading:
         return math.sqrt(max(sizes @ correlation @ sizes, 0.0))
 
     lower, upper = sum(each.lower for each in terms), sum(each.upper for each in terms)
-    return Reading(
-        value=sum(each.value for each in terms),
-        lower=lower,
-        upper=upper,
+    weakest = max(each.proxy_error for each in terms)
+    total = Figure.between(
+        sum(each.value for each in terms), lower, upper, weakest, exact=all(each.exact for each in terms)
+    )
+    return total.with_sampling(
         standard_error=combined([each.standard_error for each in terms]),
         ci_lower=lower - combined([each.lower - each.ci_lower for each in terms]),
         ci_upper=upper + combined([each.ci_upper - each.upper for each in terms]),
-        exact=all(each.exact for each in terms),
     )

@@ -13,10 +13,10 @@ from scipy.special import ndtr
 from capmodel.arrays import Array
 from capmodel.capital.nested.atoms import follows_discrete_factors
 from capmodel.capital.nested.control import Control
-from capmodel.capital.nested.pilot import Pilot, draw_evenly, nearness
-from capmodel.capital.nested.roulette import BATCHES, Rule, SampledScenarios, play
-from capmodel.capital.nested.sample import Sample, steadied
-from capmodel.capital.nested.tally import Stratum, added, invert, make_grid, tally
+from capmodel.capital.nested.moments import Stratum, added, invert, make_grid, moment_sums
+from capmodel.capital.nested.pilot import Pilot, draw_evenly, focused_probabilities
+from capmodel.capital.nested.sample import Sample, stabilised_survival
+from capmodel.capital.nested.sequential import BATCHES, ContinuationRule, SampledScenarios, sample_in_rounds
 from capmodel.capital.nested.work import Work
 
 _FEWEST_SCENARIOS, _MOST_SCENARIOS = 100, 200_000
@@ -43,8 +43,8 @@ def choose_inner(budget: int, pilot: Pilot, grid: Array, survival: Array) -> Inn
 
     More are taken where the regression's `survival` curve bends so sharply near the SCR that they pay.
     """
-    blur = min((0.8 * likely_error(budget, pilot) * pilot.tail_scale**3) ** 0.25, 0.6 * pilot.tail_scale)
-    wanted = (pilot.noise / blur) ** 2
+    inner_error = min((0.8 * likely_error(budget, pilot) * pilot.tail_scale**3) ** 0.25, 0.6 * pilot.tail_scale)
+    wanted = (pilot.noise / inner_error) ** 2
     # Scenarios cost time too, so very large budgets go to inner samples even if the noise is slight.
     least = max(wanted, 2 * BATCHES, budget / _MOST_SCENARIOS)
     # At a heap, a bias in the probability hardly moves the SCR, and more samples would only thin the scenarios.
@@ -82,31 +82,35 @@ def auto(work: Work, pilot: Pilot, grid: Array) -> Sample:
     choice = choose_inner(work.left, pilot, grid, regression.mean)
     inner = choice.samples
     scores = control.scores.ravel()
-    blur = pilot.noise / np.sqrt(inner)
-    width = float(np.hypot(pilot.misfit, blur)) + 1e-9 * pilot.spread
-    chances = _chances(scores, pilot, width, blur)
-    drawn = draw_evenly(scores, chances, 6 * work.left // inner, work.rng("draw"))
+    inner_error = pilot.noise / np.sqrt(inner)
+    width = float(np.hypot(pilot.misfit, inner_error)) + 1e-9 * pilot.spread
+    probabilities = _draw_probabilities(scores, pilot, width, inner_error)
+    drawn = draw_evenly(scores, probabilities, 6 * work.left // inner, work.rng("draw"))
     normals = control.normals(work, drawn)
-    scores, weights = scores[drawn], 1 / (len(chances) * chances[drawn])
+    scores, weights = scores[drawn], 1 / (len(probabilities) * probabilities[drawn])
 
-    rule = Rule(inner, pilot.noise, pilot.focus[0] - pilot.tail_scale / 2 - pilot.misfit / 2, pilot.focus[1:])
+    rule = ContinuationRule(
+        inner, pilot.noise, pilot.focus[0] - pilot.tail_scale / 2 - pilot.misfit / 2, pilot.focus[1:]
+    )
     records: list[Array] = []
     used, before = 0, work.cost
     # Each wave could be paid for even if no scenario stopped early, so the budget is never passed.
     while (count := min(work.left // inner // (1 if used else 2), len(drawn) - used)) > used // 100:
         wave = normals[:, used : used + count]
-        records += work.map("scenarios", play, [(wave[:, rows], rule) for rows in work.split(count, inner / 2)])
-        played = SampledScenarios(np.vstack(records), scores[: used + count], weights[: used + count])
+        records += work.map(
+            "scenarios", sample_in_rounds, [(wave[:, rows], rule) for rows in work.split(count, inner / 2)]
+        )
+        sampled = SampledScenarios(np.vstack(records), scores[: used + count], weights[: used + count])
         if not used:
-            first = steadied([regression, _correction(played, grid)], pilot.tail)
+            first = stabilised_survival([regression, _correction(sampled, grid)], pilot.tail)
             rule = replace(rule, floor=invert(grid, first, min(1.3 * pilot.tail, (1 + pilot.tail) / 2)))
         used += count
-        work.cost = before + played.cost(inner)
+        work.cost = before + sampled.cost(inner)
 
-    scr = invert(grid, steadied([regression, _correction(played, grid)], pilot.tail), pilot.tail)
-    grid = _grid_around(scr, grid, played, pilot)
-    strata = [control.stratum(grid), replace(_correction(played, grid), cost=work.cost - before)]
-    bias = Stratum.of(added(tally(grid, *steps) for steps in played.biases()))
+    scr = invert(grid, stabilised_survival([regression, _correction(sampled, grid)], pilot.tail), pilot.tail)
+    grid = _grid_around(scr, grid, sampled, pilot)
+    strata = [control.stratum(grid), replace(_correction(sampled, grid), cost=work.cost - before)]
+    bias = Stratum.of(added(moment_sums(grid, *steps) for steps in sampled.biases()))
     warnings = []
     if choice.starved:
         warnings.append("the budget is too small for this model's inner noise, so the bias may be understated.")
@@ -114,37 +118,37 @@ def auto(work: Work, pilot: Pilot, grid: Array) -> Sample:
         warnings.append(
             "the SCR is not where the pilot expected, so few scenarios were spent near it. Raise the budget."
         )
-    unguided = used * float(chances.min()) * len(chances)
-    finished = played.finished
-    has_atoms = follows_discrete_factors(work.problem.risks, normals[:, finished], played.records[finished, :BATCHES])
+    unguided = used * float(probabilities.min()) * len(probabilities)
+    finished = sampled.finished
+    has_atoms = follows_discrete_factors(work.problem.risks, normals[:, finished], sampled.records[finished, :BATCHES])
     return Sample(grid, strata, [0, inner], bias, [0.0, 0.0], warnings, unguided, choice.predicted_bias, has_atoms)
 
 
-def _correction(played: SampledScenarios, grid: Array) -> Stratum:
-    return Stratum.of(added(tally(grid, *steps) for steps in played.corrections()))
+def _correction(sampled: SampledScenarios, grid: Array) -> Stratum:
+    return Stratum.of(added(moment_sums(grid, *steps) for steps in sampled.corrections()))
 
 
-def _chances(scores: Array, pilot: Pilot, width: float, blur: float) -> Array:
+def _draw_probabilities(scores: Array, pilot: Pilot, width: float, inner_error: float) -> Array:
     """Each scenario's chance at each draw. A part of the mixture whose scenarios stop early gets more draws."""
     shortfall = np.maximum(pilot.focus[0] - pilot.misfit - scores, 0.0) + 1e-9 * pilot.spread
-    costs = np.clip(3 * blur / shortfall, np.sqrt(_CHEAPEST), 1.0) ** 2
+    costs = np.clip(3 * inner_error / shortfall, np.sqrt(_CHEAPEST), 1.0) ** 2
     beyond = scores >= min(pilot.focus[0], scores.max())
     parts = (
-        nearness(scores, pilot.focus, width),
-        nearness(scores, pilot.focus, max(2 * width, pilot.tail_scale)),
+        focused_probabilities(scores, pilot.focus, width),
+        focused_probabilities(scores, pilot.focus, max(2 * width, pilot.tail_scale)),
         beyond / beyond.sum(),
         np.full(len(scores), 1 / len(scores)),
     )
-    chances = np.zeros(len(scores))
+    probabilities = np.zeros(len(scores))
     for share, part in zip(_SHARES, parts, strict=True):
-        chances += share / (part @ costs) * part
-    return chances / float(chances.sum())
+        probabilities += share / (part @ costs) * part
+    return probabilities / float(probabilities.sum())
 
 
-def _grid_around(scr: float, coarse: Array, played: SampledScenarios, pilot: Pilot) -> Array:
+def _grid_around(scr: float, coarse: Array, sampled: SampledScenarios, pilot: Pilot) -> Array:
     """A payoff in whole amounts heaps the means on a few values. If the SCR is at one, the grid has a cliff there."""
     cell = int(np.clip(np.searchsorted(coarse, scr), 2, len(coarse) - 2))
-    means = played.final_means()
+    means = sampled.final_means()
     values, counts = np.unique(means[(coarse[cell - 2] <= means) & (means <= coarse[cell + 1])], return_counts=True)
     threshold = pilot.focus[1] if len(pilot.focus) > 1 else None
     if counts.max(initial=0) > 1:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from capmodel.arrays import Array
+from capmodel.capital.nested.moments import Stratum
 from capmodel.capital.nested.pilot import Pilot, sobol_normals
-from capmodel.capital.nested.regression import Regression
-from capmodel.capital.nested.tally import Stratum
+from capmodel.capital.nested.regression import PilotRegression
 from capmodel.capital.nested.work import NestedProblem, Work
 
 _BLOCK = 2**14
@@ -15,7 +15,7 @@ _FEWEST_BLOCKS, _MOST_BLOCKS = 16, 512
 
 
 def _score_task(
-    problem: NestedProblem, _: np.random.Generator, rng: np.random.Generator, regression: Regression
+    problem: NestedProblem, _: np.random.Generator, rng: np.random.Generator, regression: PilotRegression
 ) -> Array:
     return regression(sobol_normals(problem.risks.dimension, _BLOCK, rng))
 

@@ -11,9 +11,9 @@ from capmodel.capital.estimators import tail_probability
 from capmodel.capital.nested.atoms import all_discrete
 from capmodel.capital.nested.auto import auto
 from capmodel.capital.nested.levels import LevelSizes, choose_first_level, multilevel, nested
+from capmodel.capital.nested.moments import invert, make_grid
 from capmodel.capital.nested.pilot import Pilot, run_pilot
-from capmodel.capital.nested.sample import Sample, expected_shortfall, standard_errors, steadied
-from capmodel.capital.nested.tally import invert, make_grid
+from capmodel.capital.nested.sample import Sample, expected_shortfall, stabilised_survival, standard_errors
 from capmodel.capital.nested.work import Mapper, NestedProblem, Work, in_this_process
 from capmodel.errors import InputError
 
@@ -91,7 +91,7 @@ def estimate_scr(
 def _summarise(sample: Sample, pilot: Pilot, threshold: float | None, method: str) -> NestedResult:
     grid, strata, tail = sample.grid, sample.strata, pilot.tail
     survival = np.sum([each.mean for each in strata], axis=0)
-    steady = steadied(strata, tail) if sample.extrapolated else survival
+    steady = stabilised_survival(strata, tail) if sample.extrapolated else survival
     scr = invert(grid, steady, tail)
     cell = int(np.clip(np.searchsorted(grid, scr), 1, len(grid) - 1))
     resolution = float(grid[cell] - grid[cell - 1])
@@ -127,9 +127,11 @@ def _summarise(sample: Sample, pilot: Pilot, threshold: float | None, method: st
     ]
     rates, warnings = _rates(levels[1:] if method in ("geometric", "adaptive") else [])
     errors = standard_errors(strata)
-    blur = pilot.noise / np.sqrt(sample.inner[-1])
-    atom = any(_looks_like_an_atom(grid, survival, errors, scr + step * blur, blur) for step in (-1, 0, 1))
-    unresolved = 2.5 * blur if atom or sample.has_atoms else 0.0
+    inner_error = pilot.noise / np.sqrt(sample.inner[-1])
+    atom = any(
+        _looks_like_an_atom(grid, survival, errors, scr + step * inner_error, inner_error) for step in (-1, 0, 1)
+    )
+    unresolved = 2.5 * inner_error if atom or sample.has_atoms else 0.0
     if biased or unresolved:
         warnings.append(_NOT_SMOOTH)
     if reach > tail / 2:
@@ -150,8 +152,8 @@ def _summarise(sample: Sample, pilot: Pilot, threshold: float | None, method: st
         else np.inf,
         "es": shortfall.value,
         "es_standard_error": shortfall.standard_error,
-        "es_ci_lower": shortfall.lower - unresolved if trusted else np.nan,
-        "es_ci_upper": shortfall.upper + unresolved if trusted else np.nan,
+        "es_ci_lower": shortfall.ci_lower - unresolved if trusted else np.nan,
+        "es_ci_upper": shortfall.ci_upper + unresolved if trusted else np.nan,
         **rates,
     }
     if threshold is not None:
@@ -169,9 +171,9 @@ def _summarise(sample: Sample, pilot: Pilot, threshold: float | None, method: st
     return NestedResult(figures, [row | rates for row in levels], curve, sample.warnings + warnings)
 
 
-def _looks_like_an_atom(grid: Array, survival: Array, errors: Array, loss: float, blur: float) -> bool:
-    """Whether far more probability lies within two blurs of a loss than in as much room either side of that."""
-    edges = loss + blur * np.array([-4, -2, 2, 4])
+def _looks_like_an_atom(grid: Array, survival: Array, errors: Array, loss: float, inner_error: float) -> bool:
+    """Whether far more probability lies within two inner errors of a loss than in as much room either side."""
+    edges = loss + inner_error * np.array([-4, -2, 2, 4])
     below, inside, above = -np.diff(np.interp(edges, grid, survival))
     noise = float(np.linalg.norm(np.interp(edges, grid, errors) * [1, 2, 2, 1]))
     return bool(inside - below - above > max(0.2 * inside, 2.5 * noise))

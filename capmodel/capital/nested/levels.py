@@ -11,9 +11,9 @@ from functools import cache
 import numpy as np
 
 from capmodel.arrays import Array
+from capmodel.capital.nested.moments import ROWS, Stratum, added, moment_sums
 from capmodel.capital.nested.pilot import Pilot
 from capmodel.capital.nested.sample import Sample
-from capmodel.capital.nested.tally import ROWS, Stratum, added, tally
 from capmodel.capital.nested.work import NestedProblem, Work
 
 # The constants C and r of Giles and Haji-Ali (2019), Multilevel nested simulation for efficient risk estimation.
@@ -25,7 +25,10 @@ def _nested_task(problem: NestedProblem, rng: np.random.Generator, grid: Array, 
     halves = problem.batch_means(rng.standard_normal((problem.risks.dimension, count)), 2, inner // 2, rng)[0]
     values = np.column_stack([halves.mean(axis=1), halves])
     return np.array(
-        [tally(grid, values[:, :1], np.ones(1), cost=count * inner), tally(grid, values, np.array([-1, 0.5, 0.5]))]
+        [
+            moment_sums(grid, values[:, :1], np.ones(1), cost=count * inner),
+            moment_sums(grid, values, np.array([-1, 0.5, 0.5])),
+        ]
     )
 
 
@@ -33,7 +36,7 @@ def nested(work: Work, pilot: Pilot, grid: Array, inner: int | None = None) -> S
     """The same number of inner samples everywhere. The bias is about 1/inner, so halving them measures it."""
     if inner is None:
         choices = np.unique(2 * np.round(np.geomspace(1, max(work.left * pilot.tail / 10, 1), 40)))
-        predicted = np.array([pilot.blurred(each)[0] for each in choices])
+        predicted = np.array([pilot.smoothed(each)[0] for each in choices])
         inner = int(choices[np.argmin((predicted - pilot.tail) ** 2 + predicted * choices / work.left)])
     inner = max(2, min(inner, work.left // 2) // 2 * 2)
     tasks = [(grid, rows.stop - rows.start, inner) for rows in work.split(work.left // inner, inner)]
@@ -78,23 +81,25 @@ def _level_task(
 ) -> Array:
     normals = rng.standard_normal((problem.risks.dimension, count))
     if level == 0:
-        return tally(grid, problem.batch_means(normals, 1, sizes.first, rng)[0], np.ones(1), cost=count * sizes.first)
+        return moment_sums(
+            grid, problem.batch_means(normals, 1, sizes.first, rng)[0], np.ones(1), cost=count * sizes.first
+        )
     (fine, spent), (coarse, also_spent) = (sizes.choose(problem, normals, each, rng) for each in (level, level - 1))
-    tallies, spent = [], spent + also_spent
+    sums, spent = [], spent + also_spent
     for sizes in np.unique(np.column_stack([fine, coarse]), axis=0).tolist():
         rows = np.flatnonzero((fine == sizes[0]) & (coarse == sizes[1]))
         means = problem.batch_means(normals[:, rows], max(sizes) // min(sizes), min(sizes), rng)[0]
         values = [means.reshape(len(rows), -1, size // min(sizes)).mean(axis=2) for size in sizes]
         values = values if sizes.antithetic else [each[:, :1] for each in values]
         shares = [np.full(each.shape[1], sign / each.shape[1]) for sign, each in zip((1, -1), values, strict=True)]
-        tallies.append(tally(grid, np.hstack(values), np.concatenate(shares), cost=len(rows) * max(sizes) + spent))
+        sums.append(moment_sums(grid, np.hstack(values), np.concatenate(shares), cost=len(rows) * max(sizes) + spent))
         spent = 0
-    return added(tallies)
+    return added(sums)
 
 
 def multilevel(work: Work, pilot: Pilot, grid: Array, sizes: LevelSizes) -> Sample:
     """Scenarios go to each level in proportion to √(variance / cost), measured afresh after each round."""
-    _, predicted = _plan_levels(work.left, pilot.tail, pilot.noise, pilot.blurred, sizes)
+    _, predicted = _plan_levels(work.left, pilot.tail, pilot.noise, pilot.smoothed, sizes)
     levels = range(len(predicted))
     variances, costs = predicted, np.array([sizes.typical_cost(level) for level in levels], dtype=float)
     sums, counts = np.zeros((len(levels), ROWS, len(grid))), np.zeros(len(levels))
@@ -126,20 +131,20 @@ def choose_first_level(budget: int, pilot: Pilot, sizes: LevelSizes) -> LevelSiz
     """The sizes that start from the power of 2 with the least predicted error."""
     # Level 0 must see the tail often enough to measure it.
     most = max(budget * pilot.tail / _FEW_EVENTS, 2)
-    ladders = [replace(sizes, first=2**power) for power in range(1, int(np.log2(most)) + 1)]
-    blurred = cache(pilot.blurred)
-    return min(ladders, key=lambda each: _plan_levels(budget, pilot.tail, pilot.noise, blurred, each)[0])
+    candidates = [replace(sizes, first=2**power) for power in range(1, int(np.log2(most)) + 1)]
+    smoothed = cache(pilot.smoothed)
+    return min(candidates, key=lambda each: _plan_levels(budget, pilot.tail, pilot.noise, smoothed, each)[0])
 
 
 def _plan_levels(
-    budget: int, tail: float, noise: float, blurred: Callable[[int], tuple[float, float]], sizes: LevelSizes
+    budget: int, tail: float, noise: float, smoothed: Callable[[int], tuple[float, float]], sizes: LevelSizes
 ) -> tuple[float, Array]:
     """The least predicted squared error of the tail probability, and the variance of each level that it takes."""
-    variances, best = [max(blurred(sizes.first)[0], tail)], (np.inf, 2)
+    variances, best = [max(smoothed(sizes.first)[0], tail)], (np.inf, 2)
     for level in range(1, 25):
         if level > 1 and 40 * sizes.worst_cost(level) > budget:
             break
-        probability, density = blurred(sizes.most(level))
+        probability, density = smoothed(sizes.most(level))
         gap = noise * np.sqrt(1 / sizes.most(level - 1) - 1 / sizes.most(level))
         variances.append(max(density * gap * (0.4 if sizes.antithetic else 0.8), 1e-6 * tail))
         effort = sum(np.sqrt(each * sizes.typical_cost(at)) for at, each in enumerate(variances))

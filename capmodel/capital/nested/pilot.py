@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from capmodel.arrays import Array
-from capmodel.capital.nested.regression import Regression, fit_regression
+from capmodel.capital.nested.regression import PilotRegression, fit_regression
 from capmodel.capital.nested.work import NestedProblem, Work
 from capmodel.risks.joint import sobol_points
 
@@ -21,7 +21,7 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 @dataclass(frozen=True)
 class Pilot:
-    regression: Regression
+    regression: PilotRegression
     losses: Array  # of a population of outer scenarios: the regression's, scattered by its evident error
     noises: Array  # and the standard deviation of one inner sample in each
     focus: tuple[float, ...]  # the estimated SCR, then any threshold
@@ -39,11 +39,11 @@ class Pilot:
         """The change in loss over which the tail probability changes by a factor of e."""
         return max(_tail_scale(self.losses, self.tail), self.misfit / 2) + 1e-9 * self.spread
 
-    def blurred(self, inner: float) -> tuple[float, float]:
+    def smoothed(self, inner: float) -> tuple[float, float]:
         """The predicted tail probability and density at the SCR, for means of `inner` samples."""
-        blur = self.noises / np.sqrt(inner) + 1e-9 * self.spread
-        u = (self.losses - self.focus[0]) / blur
-        return float(ndtr(u).mean()), float((np.exp(-(u**2) / 2) / blur).mean() / np.sqrt(2 * np.pi))
+        inner_error = self.noises / np.sqrt(inner) + 1e-9 * self.spread
+        u = (self.losses - self.focus[0]) / inner_error
+        return float(ndtr(u).mean()), float((np.exp(-(u**2) / 2) / inner_error).mean() / np.sqrt(2 * np.pi))
 
 
 def _tail_scale(losses: Array, tail: float) -> float:
@@ -56,21 +56,21 @@ def sobol_normals(dimension: int, count: int, rng: np.random.Generator, rows: Ar
     return np.ascontiguousarray(ndtri(sobol_points(dimension, count, rng)[rows].T))
 
 
-def nearness(scores: Array, focus: tuple[float, ...], width: float) -> Array:
+def focused_probabilities(scores: Array, focus: tuple[float, ...], width: float) -> Array:
     """Chances in proportion to about √P(a normal error of sd `width` carries the score across a focus)."""
-    chances = np.zeros(len(scores))
+    probabilities = np.zeros(len(scores))
     for centre in focus:
         exponent = np.square((scores - centre) / (2 * width))
         part = np.exp(np.maximum(exponent.min() - exponent, -50.0))
-        chances += part / (part.sum() * len(focus))
-    return chances
+        probabilities += part / (part.sum() * len(focus))
+    return probabilities
 
 
-def draw_evenly(scores: Array, chances: Array, count: int, rng: np.random.Generator) -> Array:
-    """Rows drawn with these chances. Any first part of the draw is spread evenly over the scores."""
+def draw_evenly(scores: Array, probabilities: Array, count: int, rng: np.random.Generator) -> Array:
+    """Rows drawn with these probabilities. Any first part of the draw is spread evenly over the scores."""
     # Sixteen bits order the scores finely enough, and sort in linear time.
     order = np.argsort(((scores - scores.min()) / (np.ptp(scores) or 1.0) * 65_535).astype(np.uint16), kind="stable")
-    cumulative = np.cumsum(chances[order])
+    cumulative = np.cumsum(probabilities[order])
     positions = (rng.random() + _GOLDEN * np.arange(count)) % 1 * cumulative[-1]
     drawn: Array = order[np.searchsorted(cumulative, positions)]
     return drawn
@@ -123,8 +123,10 @@ def run_pilot(work: Work, allowance: int, tail: float, threshold: float | None) 
         pilot = Pilot(regression, losses, noises, focus, noise, misfit, tail, heaped)
         if stage < 2:
             count = int(np.clip(share // 64, min(share // 4, 200 + 10 * dimension), _MOST_POINTS // 4))
-            chances = nearness(scores, focus, max(0.7 * pilot.tail_scale, min(misfit, pilot.tail_scale)))
-            points = population[:, draw_evenly(scores, chances, count, work.rng("near", stage))]
+            probabilities = focused_probabilities(
+                scores, focus, max(0.7 * pilot.tail_scale, min(misfit, pilot.tail_scale))
+            )
+            points = population[:, draw_evenly(scores, probabilities, count, work.rng("near", stage))]
     return pilot
 
 
@@ -155,9 +157,9 @@ def _misfit(fitted: Array, seen: Array, terms: int, tail_scale: float) -> tuple[
     """The regression's root mean square error at these points: what it evidently is, and what it may well be."""
     means, variances, inners = seen
     excess = (means - fitted) ** 2 - variances / inners
-    doubt = excess.std() / np.sqrt(len(excess))
-    evident = max(excess.mean() - 2 * doubt, 0.0)
+    standard_error = excess.std() / np.sqrt(len(excess))
+    evident = max(excess.mean() - 2 * standard_error, 0.0)
     # Heavy inner noise could hide any error. To assume a large one would spread the scenarios thin.
-    hidden = min(max(excess.mean() - evident, 0.0) + doubt / 2, (0.3 * tail_scale) ** 2 + evident)
+    hidden = min(max(excess.mean() - evident, 0.0) + standard_error / 2, (0.3 * tail_scale) ** 2 + evident)
     estimation = terms * variances.mean() / inners.sum()
     return float(np.sqrt(evident)), float(np.sqrt(evident + hidden + estimation))

@@ -40,7 +40,7 @@ Term = tuple[Piece, ...]
 
 
 @dataclass(frozen=True)
-class Regression:
+class PilotRegression:
     steepest: Array  # a unit vector
     terms: list[Term]
     coefficients: Array
@@ -51,7 +51,9 @@ class Regression:
         return fitted
 
 
-def fit_regression(normals: Array, losses: Array, weights: Array, start: Regression | None = None) -> Regression:
+def fit_regression(
+    normals: Array, losses: Array, weights: Array, start: PilotRegression | None = None
+) -> PilotRegression:
     """Weighted least squares. Each round shortlists terms that lean on the residual, and selects among them."""
     root = np.sqrt(weights / weights.max())
     level = float(np.average(losses, weights=weights))
@@ -80,7 +82,7 @@ def fit_regression(normals: Array, losses: Array, weights: Array, start: Regress
         moved = [(_moved(step, positions, root, residual),) for step in steps]
         candidates = powers + terms + products + knots.best(residual) + moved
     coefficients[0] += level
-    return Regression(steepest, terms, coefficients)
+    return PilotRegression(steepest, terms, coefficients)
 
 
 def _positions(steepest: Array, normals: Array) -> Array:
@@ -175,10 +177,10 @@ def _select(rows: Array, target: Array, prices: Array, most: int) -> tuple[list[
         inverse = np.linalg.inv(gram[np.ix_(alive, alive)])
         coefficients = inverse @ pull[alive]
         variances = ((inverse @ meat[np.ix_(alive, alive)]) * inverse).sum(axis=1)
-        doubts = np.append(0.0, variances[1:] / (coefficients[1:] ** 2 + 1e-150))
-        if len(alive) <= 2 or doubts.max() <= _SIGNIFICANT**-2:
+        relative_variances = np.append(0.0, variances[1:] / (coefficients[1:] ** 2 + 1e-150))
+        if len(alive) <= 2 or relative_variances.max() <= _SIGNIFICANT**-2:
             return chosen[alive].tolist(), coefficients / norms[chosen[alive]]
-        alive = np.delete(alive, 1 + doubts[1:].argmax())
+        alive = np.delete(alive, 1 + relative_variances[1:].argmax())
 
 
 def _stepwise(gram: Array, pull: Array, total: float, prices: Array, most: int) -> Array:

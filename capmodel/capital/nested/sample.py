@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.nested.tally import Stratum, invert
+from capmodel.capital.figures import Figure
+from capmodel.capital.nested.moments import Stratum, invert
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ def standard_errors(strata: list[Stratum]) -> Array:
     return errors
 
 
-def steadied(strata: list[Stratum], tail: float) -> Array:
+def stabilised_survival(strata: list[Stratum], tail: float) -> Array:
     """The survival curve to invert.
 
     Well below the SCR, one heavily weighted scenario can drag the curve under the tail probability. Where
@@ -49,15 +50,7 @@ def steadied(strata: list[Stratum], tail: float) -> Array:
 _BELOW, _ABOVE = 1.96, 2.6
 
 
-@dataclass(frozen=True)
-class Shortfall:
-    value: float
-    standard_error: float
-    lower: float
-    upper: float
-
-
-def expected_shortfall(sample: Sample, scr: float, tail: float, understatement: float) -> Shortfall:
+def expected_shortfall(sample: Sample, scr: float, tail: float, understatement: float) -> Figure:
     """SCR + E(loss − SCR)₊ / tail, with the inner bias of order 1/K taken out.
 
     The interval adds `understatement` times the measured bias to the sampling error, on each side.
@@ -83,4 +76,4 @@ def expected_shortfall(sample: Sample, scr: float, tail: float, understatement: 
     error = float(np.sqrt(variance)) / tail
     allowance = understatement * abs(bias)
     value = max(value, scr)
-    return Shortfall(value, error, value - _BELOW * error - allowance, value + _ABOVE * error + allowance)
+    return Figure(value).with_sampling(error, value - _BELOW * error - allowance, value + _ABOVE * error + allowance)

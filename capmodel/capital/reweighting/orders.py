@@ -25,15 +25,15 @@ def stochastic_order(variable: Variable, first: Array, second: Array) -> Order:
     The larger in first order has the greater P(X > x) at every x. In increasing convex order it has the greater
     E(X − x)₊; and in convex order, the same mean too.
     """
-    excess_chance, steps = variable.survival_gaps(first, second)
-    if np.abs(excess_chance).max(initial=0.0) <= _TOLERANCE:
+    survival_gap, steps = variable.survival_gaps(first, second)
+    if np.abs(survival_gap).max(initial=0.0) <= _TOLERANCE:
         return Order("equal")
     for sign in (1, -1):
-        if (sign * excess_chance).min() >= -_TOLERANCE:
+        if (sign * survival_gap).min() >= -_TOLERANCE:
             return Order("first-order", sign)
-    excess_premium = np.cumsum((excess_chance * steps)[::-1])
+    stop_loss_gap = np.cumsum((survival_gap * steps)[::-1])
     slack = _TOLERANCE * max(abs(variable.mean(second)), variable.sd(second))
     for sign in (1, -1):
-        if (sign * excess_premium).min() >= -slack:
-            return Order("convex" if abs(excess_premium[-1]) <= slack else "increasing-convex", sign)
+        if (sign * stop_loss_gap).min() >= -slack:
+            return Order("convex" if abs(stop_loss_gap[-1]) <= slack else "increasing-convex", sign)
     return Order("none")

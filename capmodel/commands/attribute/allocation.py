@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from capmodel.capital.allocation import Figure, Window
-from capmodel.capital.figures import Bounded
+from capmodel.capital.allocation import Window
+from capmodel.capital.figures import Bounded, Figure
 from capmodel.commands.attribute import allocation as cautions
 from capmodel.commands.attribute.alone import MovingAlone
 from capmodel.commands.attribute.by_component import by_component, by_entity
@@ -117,7 +117,7 @@ def _completed(kind: str, rows: list[Part], split: Split) -> list[Part]:
 
 def _standalones(rows: list[Part]) -> list[Figure]:
     alone = [row.standalone for row in rows if not row.is_remainder or len(rows) == 1]
-    return alone + [Figure.known(row.contribution.value, row.contribution.doubt) for row in rows if row.name == BASE]
+    return alone + [Figure.known(row.contribution.value, row.contribution.margin) for row in rows if row.name == BASE]
 
 
 def _undiversified(rows: list[Part]) -> float:
@@ -126,7 +126,7 @@ def _undiversified(rows: list[Part]) -> float:
 
 def _diversification_error(rows: list[Part], split: Split) -> float:
     """At most: the errors are added up, since how they are correlated is not known."""
-    return split.scr_error + sum(figure.error + figure.doubt for figure in _standalones(rows))
+    return split.scr_error + sum(figure.standard_error + figure.margin for figure in _standalones(rows))
 
 
 # Errors above this share of the SCR are worth a warning.
@@ -161,12 +161,12 @@ def surrogate_doubts(rows: Sequence[Part], split: Split) -> Iterator[str]:
     figures = [(row.name, each) for row in rows for each in (row.contribution, row.shapley, row.standalone)]
     figures = [(name, each) for name, each in figures if not name.startswith("(")]
     opening, remedy = "the split by factor rests on a surrogate fitted to the run's losses", "Add a `proxy` section"
-    if unseen := [(name, each) for name, each in figures if np.isinf(each.doubt)]:
+    if unseen := [(name, each) for name, each in figures if np.isinf(each.margin)]:
         fate = "are left out" if any(np.isnan(each.value) for _, each in unseen) else "have no interval"
         yield (
             f"{opening}, and too few scenarios are like those in which {some(dict(unseen))} move(s) alone, so some "
             f"figures {fate}. {remedy}, or check `risks.base`."
         )
-    elif (worst := max((each.doubt for _, each in figures), default=0.0)) > _MATERIAL * abs(split.window.scr):
+    elif (worst := max((each.margin for _, each in figures), default=0.0)) > _MATERIAL * abs(split.window.scr):
         off = number(float(f"{worst:.2g}"), 2)
         yield f"{opening}, so a figure may be off by up to {off}: see the intervals in capital.parquet. {remedy}."

@@ -36,7 +36,7 @@ class MovingAlone:
     def _one(self, name: str) -> Standalone:
         measure, values = self.split.measure, self.split.scenarios.column(name)
         ordered, levels = np.sort(values), (measure.level, *LEVELS)
-        curve = factor_curve(self.valuer.loss, name, ordered, self.base, levels, doubt=self.valuer.doubt)
+        curve = factor_curve(self.valuer.loss, name, ordered, self.base, levels, margin=self.valuer.doubt)
         self._curves[name] = curve
         # Sorted values are far quicker to interpolate.
         return Standalone.of(curve(ordered if measure.in_any_order else values), measure)
@@ -72,7 +72,7 @@ class MovingAlone:
             passed.append(guides[~chosen])
             if chosen.any():
                 valued.append(self._value(take(block, chosen)))
-        standing_in = tails.stand_ins(pilot_guide, np.concatenate(passed))
+        standing_in = tails.nearest_pilots(pilot_guide, np.concatenate(passed))
         return self._bounded(np.hstack([*valued, pilot_values[:, standing_in]]))
 
     @cached_property

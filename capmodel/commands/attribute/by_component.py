@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from capmodel.arrays import COMPONENT, Array, Columns
-from capmodel.capital.allocation import Figure
-from capmodel.capital.figures import Bounded
+from capmodel.capital.figures import Bounded, Figure
 from capmodel.capital.standalone import largest_size, standalone_scr
 from capmodel.commands.attribute.parts import Part, Split
 from capmodel.commands.attribute.valuer import Valuer

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import Array, repeat
-from capmodel.capital.allocation import Effects, Figure, effects
+from capmodel.capital.allocation import Effects, effects
+from capmodel.capital.figures import Figure
 from capmodel.capital.shapley import Shares, shapley_shares
 from capmodel.commands.attribute.parts import BASE, INTERACTIONS, Part, Split, Standalone
 from capmodel.commands.attribute.valuer import Valuer
@@ -40,8 +41,8 @@ class WindowSplit:
             return Figure()
         smoothing = self.split.smoothing(self.total, self.usable)
         found = smoothing(part[self.usable], None if doubt is None else doubt[self.usable], extreme)
-        is_rounding = abs(found.value) + found.error < _ROUNDING * abs(self.split.window.scr)
-        return Figure.known(0.0, found.doubt) if is_rounding else found
+        is_rounding = abs(found.value) + found.standard_error < _ROUNDING * abs(self.split.window.scr)
+        return Figure.known(0.0, found.margin) if is_rounding else found
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class FactorSplit:
 
     def remainders(self, kind: str) -> list[Part]:
         """What no factor gives alone. Shapley shares leave no interactions."""
-        doubt, valuer = self.alone.of_factors(self.base).doubt, self.valuer
+        doubt, valuer = self.alone.of_factors(self.base).margin, self.valuer
         together = self.alone(self.effects.interactions, np.full(len(self.effects.total), doubt))
         base_doubt = float(valuer.doubt(repeat(self.base))[0]) if valuer.doubt else 0.0
         at_base = valuer.vouched(Figure.known(self.effects.base, base_doubt))
@@ -79,13 +80,13 @@ class FactorSplit:
         found = self.effects
         with np.errstate(invalid="ignore"):
             pairs = found.pairs | {("(other)", "(other)"): found.interactions - sum(found.pairs.values())}
-        doubt = np.full(len(found.total), self.alone.of_factors(self.base).doubt)
+        doubt = np.full(len(found.total), self.alone.of_factors(self.base).margin)
         figures = [self.valuer.vouched(self.alone(values, doubt)) for values in pairs.values()]
         columns = {
             "factor": [one for one, _ in pairs],
             "other": [other for _, other in pairs],
             "contribution": [figure.value for figure in figures],
-            "standard_error": [figure.error for figure in figures],
+            "standard_error": [figure.standard_error for figure in figures],
         }
         write_table(out / "interactions.parquet", columns)
 
@@ -111,9 +112,9 @@ def split_by_factor(split: Split, valuer: Valuer) -> FactorSplit | None:
     if doubt := valuer.doubt:
         resting, at_base = repeat(base, len(usable)), doubt(repeat(base))
         doubts = {name: doubt(resting | {name: scenarios[name]}) + at_base for name in base}
-    shares = shapley_shares(valuer.loss, scenarios, base, stream(split.seed, "shapley"), doubt=valuer.doubt)
+    shares = shapley_shares(valuer.loss, scenarios, base, stream(split.seed, "shapley"), margin=valuer.doubt)
     alone = WindowSplit(split, found.total, found.alone, doubts, usable)
-    shapley = WindowSplit(split, found.total, shares.values, shares.doubts, _finite(shares))
+    shapley = WindowSplit(split, found.total, shares.values, shares.margins, _finite(shares))
     return FactorSplit(split, valuer, base, found, alone, shapley, shares.orders)
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.allocation import Figure, Window, neighbours
+from capmodel.capital.allocation import Window, neighbours
 from capmodel.capital.bounds import Proxy
 from capmodel.capital.distribution import describe
-from capmodel.capital.figures import Bounded
+from capmodel.capital.figures import Bounded, Figure
 from capmodel.commands.attribute.allocation import allocate
 from capmodel.commands.attribute.error_shares import write_error_shares
 from capmodel.commands.attribute.hierarchy import UNCATEGORISED, Category, read_categories
@@ -140,7 +140,7 @@ def _split(context: Context) -> Split:
     size = settings.section_or_default(AttributeSettings).window or usual
     rows = neighbours(loss if weights is None else np.where(weights > 0, loss, np.nan), capital.scr, size)
     apart = [entity for entity in solvency.entities if not entity.diversify] if solvency else []
-    added = Figure.within(sum(each.added for each in apart), sum(each.share * each.standard_error for each in apart))
+    added = Figure.symmetric(sum(each.added for each in apart), sum(each.share * each.standard_error for each in apart))
     window = Window(
         capital.scr - added.value,
         rows,
@@ -152,7 +152,7 @@ def _split(context: Context) -> Split:
         window=window,
         scr_error=measure.sampling_error(Bounded.exactly(loss))[0] if apart else capital.standard_error,
         undiversified=added,
-        before_tax=Figure.within(capital.scr, capital.standard_error),
+        before_tax=Figure.symmetric(capital.scr, capital.standard_error),
         sheet=context.assumptions.balance,
         measure=measure,
         base=context.assumptions.factors.base,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from capmodel.capital.allocation import Figure
+from capmodel.capital.figures import Figure
 from capmodel.commands.attribute.parts import INTERACTIONS, TAX_RELIEF, Part, Split
 from capmodel.commands.attribute.result import HierarchyRow
 from capmodel.errors import InputError, suggest
@@ -104,7 +104,7 @@ class CapitalHierarchy:
     def _diversification(self, parent: str, whole: Figure, steps: Sequence[Figure]) -> HierarchyRow:
         """Its errors are upper limits: those of the figures behind it, added up."""
         value = whole.value - sum(each.value for each in steps)
-        error = whole.error + float(np.nansum([each.error for each in steps]))
-        doubt = sum(each.doubt for each in (whole, *steps))
-        benefit = Figure.within(value, error, doubt)
+        error = whole.standard_error + float(np.nansum([each.standard_error for each in steps]))
+        margin = sum(each.margin for each in (whole, *steps))
+        benefit = Figure.symmetric(value, error, margin)
         return HierarchyRow.of("diversification", DIVERSIFICATION, parent, benefit, Figure.known(0.0), self.basis)

@@ -1,16 +1,16 @@
 """What is split, and the parts that it is split into."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.allocation import Figure, Smoothing, Window
+from capmodel.capital.allocation import Smoothing, Window
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.distribution import LossDistribution, describe
-from capmodel.capital.figures import Bounded, Measure
+from capmodel.capital.figures import Bounded, Figure, Measure
 from capmodel.capital.standalone import largest_size, standalone_scr
 from capmodel.files.store.parquet import StoredTable
 
@@ -48,7 +48,7 @@ class Split:
 
     @property
     def whole(self) -> Figure:
-        return Figure.within(self.window.scr, self.scr_error)
+        return Figure.symmetric(self.window.scr, self.scr_error)
 
     @property
     def basis(self) -> str:
@@ -57,18 +57,14 @@ class Split:
 
     @property
     def after_tax(self) -> Figure:
-        return self._through(self.sheet.tax.after)
+        after = self.before_tax.through(self.sheet.tax.after)
+        return Figure.symmetric(after.value, after.standard_error)
 
     @property
     def tax_relief(self) -> Figure:
         """Negative, as a part of the SCR."""
-        return self._through(lambda loss: 0.0 - self.sheet.tax.relief(loss))
-
-    def _through(self, function: Callable[[float], float]) -> Figure:
-        scr, error = self.before_tax.value, self.before_tax.error
-        if np.isfinite(error):
-            error = abs(float(function(scr + error) - function(scr - error))) / 2
-        return Figure.within(float(function(scr)), error)
+        relief = self.before_tax.through(lambda loss: 0.0 - self.sheet.tax.relief(loss), falling=True)
+        return Figure.symmetric(relief.value, relief.standard_error)
 
 
 @dataclass(frozen=True)
@@ -110,14 +106,14 @@ class Part:
             "standalone": self.standalone.value,
             "basis": self.basis,
             "share": self.contribution.value / scr if scr else np.nan,
-            "standard_error": self.contribution.error,
+            "standard_error": self.contribution.standard_error,
             "shapley": self.shapley.value,
-            "shapley_error": self.shapley.error,
-            "standalone_error": self.standalone.error,
-            "contribution_lower": self.contribution.lower,
-            "contribution_upper": self.contribution.upper,
-            "shapley_lower": self.shapley.lower,
-            "shapley_upper": self.shapley.upper,
-            "standalone_lower": self.standalone.lower,
-            "standalone_upper": self.standalone.upper,
+            "shapley_error": self.shapley.standard_error,
+            "standalone_error": self.standalone.standard_error,
+            "contribution_lower": self.contribution.ci_lower,
+            "contribution_upper": self.contribution.ci_upper,
+            "shapley_lower": self.shapley.ci_lower,
+            "shapley_upper": self.shapley.ci_upper,
+            "standalone_lower": self.standalone.ci_lower,
+            "standalone_upper": self.standalone.ci_upper,
         }

@@ -10,9 +10,8 @@ from capmodel.commands.attribute.board import board_panels
 from capmodel.commands.attribute.result import AttributeResult
 from capmodel.report import charts
 from capmodel.report.charts import Chart
-from capmodel.report.money import Money
+from capmodel.report.money import Money, supported, with_error
 from capmodel.report.page import ReportSection, ReportTable
-from capmodel.report.precision import supported, with_error
 from capmodel.report.reader import ReportReader
 
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from capmodel.capital.allocation import Figure
+from capmodel.capital.figures import Figure
 from capmodel.commands.attribute.parts import Part
 from capmodel.commands.attribute.settings import OWN_FUNDS
-from capmodel.report.precision import supported, with_error
+from capmodel.report.money import with_error, with_interval, with_standard_error
 from capmodel.report.results.base import Result
 from capmodel.report.results.book import BookFigures
 from capmodel.report.results.records import Record, flattened
@@ -37,26 +37,20 @@ class Leading(Record):
         return cls(
             name=part.name,
             contribution=part.contribution.value,
-            standard_error=part.contribution.error,
+            standard_error=part.contribution.standard_error,
             shapley=part.shapley.value,
-            shapley_error=part.shapley.error,
-            shapley_lower=part.shapley.lower,
-            shapley_upper=part.shapley.upper,
+            shapley_error=part.shapley.standard_error,
+            shapley_lower=part.shapley.ci_lower,
+            shapley_upper=part.shapley.ci_upper,
         )
 
     def share(self, basis: str) -> str:
         """Its Shapley share, and its contribution where that reads otherwise."""
+        shapley = Figure(self.shapley).with_sampling(self.shapley_error, self.shapley_lower, self.shapley_upper)
         if basis == "surrogate":
-            return _with_interval(self.shapley, self.shapley_lower, self.shapley_upper)
-        share, alone = with_error(self.shapley, self.shapley_error), with_error(self.contribution, self.standard_error)
+            return with_interval(shapley)
+        share, alone = with_standard_error(shapley), with_error(self.contribution, self.standard_error)
         return share if share == alone else f"{share} ({alone} without interactions)"
-
-
-def _with_interval(value: float, lower: float, upper: float) -> str:
-    error = (upper - lower) / 4
-    if not (math.isfinite(value) and math.isfinite(error)):
-        return with_error(value, error)
-    return f"{supported(value, error)} ({supported(lower, error)} to {supported(upper, error)})"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,12 +78,12 @@ class HierarchyRow(Record):
             parent=parent,
             standalone=alone.value,
             diversified=share.value,
-            standalone_error=alone.error,
-            diversified_error=share.error,
-            standalone_lower=alone.lower,
-            standalone_upper=alone.upper,
-            diversified_lower=share.lower,
-            diversified_upper=share.upper,
+            standalone_error=alone.standard_error,
+            diversified_error=share.standard_error,
+            standalone_lower=alone.ci_lower,
+            standalone_upper=alone.ci_upper,
+            diversified_lower=share.ci_lower,
+            diversified_upper=share.ci_upper,
             basis=basis,
         )
 
@@ -100,12 +94,16 @@ class HierarchyRow(Record):
         return self.kind != "factor" and not within and (self.kind != "adjustment" or self.standalone != 0)
 
     def line(self) -> Line:
-        alone = with_error(self.standalone, self.standalone_error)
-        share = with_error(self.diversified, self.diversified_error)
-        if self.basis == "surrogate":
-            alone = _with_interval(self.standalone, self.standalone_lower, self.standalone_upper)
-            share = _with_interval(self.diversified, self.diversified_lower, self.diversified_upper)
-        return f"  {self.name}", f"{alone} alone, {share} diversified" if self.kind == "category" else alone
+        alone = Figure(self.standalone).with_sampling(
+            self.standalone_error, self.standalone_lower, self.standalone_upper
+        )
+        share = Figure(self.diversified).with_sampling(
+            self.diversified_error, self.diversified_lower, self.diversified_upper
+        )
+        text = with_interval if self.basis == "surrogate" else with_standard_error
+        if self.kind == "category":
+            return f"  {self.name}", f"{text(alone)} alone, {text(share)} diversified"
+        return f"  {self.name}", text(alone)
 
 
 @dataclass(frozen=True, kw_only=True)

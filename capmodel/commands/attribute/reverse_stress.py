@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from capmodel.arrays import Array, Columns, repeat, slices
-from capmodel.capital.reverse import REACH, Chances, Region, chances, design_points, memberships
+from capmodel.capital.reverse import REACH, Probabilities, Region, design_points, memberships, probabilities
 from capmodel.commands.attribute.result import DesignPoint, ReverseStress
 from capmodel.commands.attribute.valuer import Valuer
 from capmodel.files.store.parquet import StoredTable, from_rows, write_table
@@ -59,10 +59,10 @@ class ReverseSearch:
         if scores:
             chance = self._counted(scores, points, amount)
         else:
-            chance = chances(region, points, rng, (lambda each: doubt(at(each))) if doubt else None)
+            chance = probabilities(region, points, rng, (lambda each: doubt(at(each))) if doubt else None)
         return self._described(target, amount, in_run, np.transpose(points), at(np.transpose(points)), chance)
 
-    def _counted(self, scores: NormalScores, points: Sequence[Array], amount: float) -> Chances:
+    def _counted(self, scores: NormalScores, points: Sequence[Array], amount: float) -> Probabilities:
         """Imported scenarios are the only word on likelihood. The interval is Clopper and Pearson's."""
         share = (
             np.full(len(self.loss), 1 / len(self.loss)) if self.weights is None else self.weights / self.weights.sum()
@@ -80,10 +80,10 @@ class ReverseSearch:
         hits, misses = effective * value, effective * (1 - value)
         lower = np.where(hits > 0, special.betaincinv(hits, misses + 1, 0.025), 0.0)
         upper = np.where(misses > 0, special.betaincinv(hits + 1, misses, 0.975), 1.0)
-        return Chances(value, np.sqrt(np.maximum(variance, 0.0)), lower, upper)
+        return Probabilities(value, np.sqrt(np.maximum(variance, 0.0)), lower, upper)
 
     def _described(
-        self, target: str, amount: float, in_run: float, points: Array, scenarios: Columns, chance: Chances
+        self, target: str, amount: float, in_run: float, points: Array, scenarios: Columns, chance: Probabilities
     ) -> ReverseSolution:
         valuer, base = self.valuer, self.scenarios.base
         loss = valuer.loss(scenarios)
@@ -106,9 +106,9 @@ class ReverseSearch:
                     amount=amount,
                     way=place,
                     probability=float(chance.value[at]),
-                    standard_error=float(chance.error[at]),
-                    probability_lower=float(chance.lower[at]),
-                    probability_upper=float(chance.upper[at]),
+                    standard_error=float(chance.standard_error[at]),
+                    probability_lower=float(chance.ci_lower[at]),
+                    probability_upper=float(chance.ci_upper[at]),
                     distance=float(np.linalg.norm(points[:, at])),
                     loss=float(loss[at]),
                     drivers=_drivers(values, effects, _telling(scenarios, spreads, at)),
@@ -134,14 +134,14 @@ class ReverseSearch:
             share_of_scenarios=in_run,
             basis=valuer.basis,
             probability=float(chance.value[-1]) if known else np.nan,
-            standard_error=float(chance.error[-1]) if known else np.nan,
-            probability_lower=float(chance.lower[-1]),
-            probability_upper=float(chance.upper[-1]),
+            standard_error=float(chance.standard_error[-1]) if known else np.nan,
+            probability_lower=float(chance.ci_lower[-1]),
+            probability_upper=float(chance.ci_upper[-1]),
             ways=ways,
         )
         return ReverseSolution(stress, rows, warnings)
 
-    def _doubts(self, amount: float, outside: Array, chance: Chances, in_run: float) -> Iterator[str]:
+    def _doubts(self, amount: float, outside: Array, chance: Probabilities, in_run: float) -> Iterator[str]:
         if outside.any():
             fate = "left out" if self.valuer.fallible else "an extrapolation, with no measured error"
             yield (
@@ -151,8 +151,8 @@ class ReverseSearch:
         squares = (
             1 / len(self.loss) if self.weights is None else (self.weights @ self.weights) / self.weights.sum() ** 2
         )
-        margin = 4 * np.sqrt(max(in_run, chance.value[-1]) * squares) + 4 * squares + 2 * chance.error[-1]
-        if not chance.lower[-1] - margin <= in_run <= chance.upper[-1] + margin:
+        margin = 4 * np.sqrt(max(in_run, chance.value[-1]) * squares) + 4 * squares + 2 * chance.standard_error[-1]
+        if not chance.ci_lower[-1] - margin <= in_run <= chance.ci_upper[-1] + margin:
             yield (
                 f"the chance of losing {number(amount)} comes to {chance.value[-1]:.2g}, but {in_run:.2g} of the run's "
                 "scenarios lose it. A way may be missing, or the proxy may be off there."

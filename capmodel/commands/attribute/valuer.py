@@ -8,9 +8,10 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from capmodel.arrays import Array, Columns, length
-from capmodel.capital.allocation import Figure, LossFunction
+from capmodel.capital.allocation import LossFunction
 from capmodel.capital.balance.sheet import BalanceSheet, Entity, valuation_of
 from capmodel.capital.bounds import Proxy
+from capmodel.capital.figures import Figure
 from capmodel.engine.context import Context
 from capmodel.proxies.surrogate import check_surrogate
 
@@ -33,7 +34,11 @@ class Valuer:
 
     def vouched(self, figure: Figure) -> Figure:
         """A figure with no bound is refused, unless the surrogate has yet to get a loss wrong."""
-        return replace(figure, value=np.nan, error=np.nan) if self.fallible and np.isinf(figure.doubt) else figure
+        return (
+            replace(figure, value=np.nan, standard_error=np.nan)
+            if self.fallible and np.isinf(figure.margin)
+            else figure
+        )
 
 
 @runtime_checkable

@@ -7,7 +7,7 @@ import numpy as np
 
 from capmodel.capital.figures import Measure
 from capmodel.capital.sampling_error import bootstrap_weights
-from capmodel.capital.targeting import Goal, runs_still_needed
+from capmodel.capital.targeting import TargetRanks, runs_still_needed
 from capmodel.commands.bound import BoundResult
 from capmodel.commands.target_exact.pursuit import Limits, Pursued
 from capmodel.commands.target_exact.result import TargetResult
@@ -103,7 +103,7 @@ def _with_standard_error(capital: CapitalFigures, other: CapitalFigures) -> Capi
     return replace(capital, standard_error=other.standard_error, reasons=kept | other.reasons_for("standard_error"))
 
 
-def _weight_left(measure: Measure, count: int, goal: Goal, undecided: int) -> Sequence[float | None]:
+def _weight_left(measure: Measure, count: int, goal: TargetRanks, undecided: int) -> Sequence[float | None]:
     """The share of the estimator's weights, and of the standard error's, on ranks that keep proxy error."""
     if measure.weights is not None:
         return None, None

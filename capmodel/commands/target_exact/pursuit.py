@@ -7,7 +7,7 @@ import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.capital.figures import Bounded
-from capmodel.capital.targeting import JointSearch, Round, runs_still_needed, value_in_rounds
+from capmodel.capital.targeting import JointSearch, SearchRound, runs_still_needed, value_in_rounds
 
 # Bounds are widened by this much more than would just have covered the results so far.
 _MARGIN = 1.25
@@ -24,7 +24,7 @@ class Limits:
 @dataclass(frozen=True)
 class Pursued:
     search: JointSearch
-    rounds: list[Round]
+    rounds: list[SearchRound]
     widening: float  # the factor on the first bounds
     violations: int  # results that fell outside the bounds of their time
 
@@ -34,7 +34,7 @@ def pursue(search: JointSearch, value: Callable[[Array], Array], limits: Limits,
     if limits.trips is None and not limits.widen:
         rounds = value_in_rounds(search, value, batch=limits.batch, budget=limits.budget, audit=audit)
         return Pursued(search, rounds, 1.0, int(search.violated.sum()))
-    rounds = [Round(0, *search.span(), len(search.undecided()))]
+    rounds = [SearchRound(0, *search.span(), len(search.undecided()))]
     widening, violations, spent = 1.0, 0, 0
     while limits.trips is None or len(rounds) <= limits.trips:
         left = None if limits.budget is None else limits.budget - spent
@@ -48,7 +48,7 @@ def pursue(search: JointSearch, value: Callable[[Array], Array], limits: Limits,
         violations += int(search.violated[rows].sum())
         if limits.widen and search.violated.any() and np.isfinite(factor := _MARGIN * search.widening_needed()):
             search, widening = _widened(search, factor), widening * factor
-        rounds.append(Round(int(search.valued.sum()), *search.span(), len(search.undecided())))
+        rounds.append(SearchRound(int(search.valued.sum()), *search.span(), len(search.undecided())))
     return Pursued(search, rounds, widening, violations)
 
 

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from capmodel.capital.figures import Measure
 from capmodel.capital.sampling_error import bootstrap_weights
-from capmodel.capital.targeting import Goal
+from capmodel.capital.targeting import TargetRanks
 from capmodel.files.config.values import Count, Expression, Integer, Number, Section, option
 
 Runs = Annotated[Integer, Field(ge=0)]
@@ -36,7 +36,7 @@ class TargetSettings(Section):
         0.001, "The share of the Harrell-Davis or bootstrap weights whose ranks may keep their proxy error."
     )
 
-    def goal(self, measure: Measure, count: int, *, custom: bool) -> Goal:
+    def goal(self, measure: Measure, count: int, *, custom: bool) -> TargetRanks:
         """The ranks that must be exact. With `custom` weights, that is all that have any."""
         neglected = self.neglected_weight
         runs = measure.estimator.runs() if custom else [measure.estimator.core(neglected)]
@@ -45,7 +45,7 @@ class TargetSettings(Section):
                 (bootstrap_weights(first, count).core(neglected)[0], bootstrap_weights(last, count).core(neglected)[1])
                 for first, last in runs
             ]
-        return Goal.of_runs(runs, measure.level, measure.weights)
+        return TargetRanks.of_runs(runs, measure.level, measure.weights)
 
     def round_size(self, one_shot: int) -> int | None:
         """None is all at once."""

@@ -7,13 +7,12 @@ import numpy as np
 from capmodel.arrays import Array, Columns, concatenate, take
 from capmodel.capital.balance.position import GroupLosses
 from capmodel.capital.balance.sheet import BalanceSheet
-from capmodel.capital.figures import Measure
+from capmodel.capital.figures import Figure, Measure
 from capmodel.commands.what_if.moved import MovedScenarios, Outcome, sheet_after
 from capmodel.commands.what_if.valuing import require_finite
 from capmodel.models.seam import Heavy
 from capmodel.proxies.learning import Options, Request, learn
-from capmodel.proxies.learning.group import aimed_at, learned_position, target_intervals
-from capmodel.report.results.solvency import Interval
+from capmodel.proxies.learning.group import aimed_at, learned_position
 
 # A move's runs, if `spend` has room for them; and the fewest with which its SCR is learnt at all.
 WISHED_RUNS, FEWEST_RUNS = 120, 31
@@ -51,10 +50,8 @@ def confirm(moved: MovedScenarios, sheet: BalanceSheet, measure: Measure, heavy:
     learned = learn(moved, value, measure, aimed)
     first = GroupLosses.exactly(sheet, start)
     after, valuation = sheet_after(sheet, first), further(learned.valuation)
-    main = Interval(value=learned.scr, lower=learned.lower, upper=learned.upper, exact=learned.exact)
-    position = learned_position(
-        after, measure, learned.losses, valuation, learned.valued, main, target_intervals(learned)
-    )
+    main = Figure.statistical(learned.scr, learned.lower, learned.upper, learned.exact)
+    position = learned_position(after, measure, learned.losses, valuation, learned.valued, main, learned.targets)
     doubts = []
     if learned.trips == 1 and not learned.valued.all():
         doubts.append("there was one round of heavy runs, in which no prediction was tested, so its interval is rough")

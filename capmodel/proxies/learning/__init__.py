@@ -5,13 +5,12 @@ from capmodel.proxies.learning.exploring import Exploration, explore
 from capmodel.proxies.learning.loop import learn
 from capmodel.proxies.learning.options import InMemory, Options, Request, Scenarios, Target
 from capmodel.proxies.learning.proxy import SAVED_KINDS, LearnedProxy
-from capmodel.proxies.learning.results import Figure, Learned, Round, Surprise
+from capmodel.proxies.learning.results import Learned, Round, Surprise
 
 __all__ = [
     "SAVED_KINDS",
     "Bill",
     "Exploration",
-    "Figure",
     "InMemory",
     "Learned",
     "LearnedProxy",

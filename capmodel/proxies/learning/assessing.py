@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from capmodel.arrays import Array
+from capmodel.capital.figures import Figure
 from capmodel.proxies.learning import interval
 from capmodel.proxies.learning.choosing import Chooser
 from capmodel.proxies.learning.covariance import NUGGET
@@ -18,7 +19,6 @@ from capmodel.proxies.learning.mapping import Lead, find_neighbours
 from capmodel.proxies.learning.pockets import misfit
 from capmodel.proxies.learning.population import Population
 from capmodel.proxies.learning.record import Record
-from capmodel.proxies.learning.results import Figure
 from capmodel.proxies.learning.scaling import compressed
 from capmodel.proxies.learning.student import Student
 from capmodel.streams import stream
@@ -100,7 +100,7 @@ class Assessor:
     def _figure(self, belief: Belief, population: Population, effort: int) -> Figure:
         if not len(belief.undecided):
             value = float(belief.goal.reader(np.clip(belief.mean, *belief.bounds), belief.mass))
-            return Figure(value, value, value)
+            return Figure.statistical(value, value, value)
         rng = self._stream("interval")
         correlation = interval.mean_correlation(belief, population, self.student.proxy, rng)
         return interval.figure(belief, correlation, rng, effort)

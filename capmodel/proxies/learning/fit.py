@@ -13,10 +13,9 @@ from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.models.protocols import Valuation
 from capmodel.proxies.base import FitContext
 from capmodel.proxies.learning import Learned, Options, Request, Round, learn
-from capmodel.proxies.learning.group import target_intervals
 from capmodel.proxies.learning.result import LearningResult
 from capmodel.report.results.group import MODEL_LOSS
-from capmodel.report.results.settled import Settled
+from capmodel.report.results.settled import SavedTarget, Settled
 from capmodel.report.wording import between, number
 
 log = logging.getLogger(__name__)
@@ -102,7 +101,7 @@ def _result(learned: Learned, figure: str, warnings: list[str]) -> LearningResul
         missed_anywhere=learned.missed["anywhere"],
         missed_at_the_ends=learned.missed.get("principal ends"),
         figure=None if figure == "SCR" else figure,
-        targets=target_intervals(learned) or None,
+        targets={key: SavedTarget.of(each) for key, each in learned.targets.items()} or None,
     )
     return LearningResult(
         method="learning",

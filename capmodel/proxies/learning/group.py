@@ -9,10 +9,9 @@ import numpy as np
 from capmodel.arrays import Array, Columns
 from capmodel.capital.balance.position import GroupLosses, Position
 from capmodel.capital.balance.sheet import BalanceSheet, Entity
-from capmodel.capital.figures import Bounded, Measure, Reading
-from capmodel.proxies.learning import Learned, Options, Target
+from capmodel.capital.figures import Bounded, Figure, Measure
+from capmodel.proxies.learning import Options, Target
 from capmodel.report.results.base import LevelFigures
-from capmodel.report.results.solvency import Interval
 
 
 def _entity_key(entity: Entity) -> str:
@@ -44,14 +43,7 @@ def aimed_at(
     return replace(options, loss=main if sheet.entities or measured else None, targets=targets)
 
 
-def target_intervals(learned: Learned) -> dict[str, Interval]:
-    return {
-        key: Interval(value=each.value, lower=each.lower, upper=each.upper, exact=each.exact)
-        for key, each in learned.targets.items()
-    }
-
-
-def learned_levels(measure: Measure, targets: Mapping[str, Interval], position: Position) -> list[LevelFigures]:
+def learned_levels(measure: Measure, targets: Mapping[str, Figure], position: Position) -> list[LevelFigures]:
     """Of the group's loss, and so with the SCRs that are added to the diversified one."""
     settled = all(position.entities[each.name].exact for each in position.sheet.undiversified)
     levels = []
@@ -75,30 +67,22 @@ def learned_position(
     diversified: Bounded,
     valuation: Columns,
     valued: Array,
-    main: Interval,
-    targets: Mapping[str, Interval],
+    main: Figure,
+    targets: Mapping[str, Figure],
 ) -> Position:
     """An entity has an interval if it was a target. In a scenario that was not valued, its loss has no bounds."""
-    entities, readings = {}, {}
+    entities, figures = {}, {}
     for entity in sheet.entities:
         loss = sheet.entity_loss(entity, valuation)
         entities[entity.name] = Bounded(loss, np.where(valued, loss, -np.inf), np.where(valued, loss, np.inf))
-        unknown = Interval(value=measure(loss), lower=-math.inf, upper=math.inf, exact=False)
-        readings[entity.name] = _reading(measure, loss, targets.get(_entity_key(entity), unknown))
-    reading = _reading(measure, diversified.loss, main)
-    return Position(sheet, measure, GroupLosses(diversified, entities), reading, readings)
+        unknown = Figure.statistical(measure(loss), -math.inf, math.inf)
+        figures[entity.name] = _with_sampling(measure, loss, targets.get(_entity_key(entity), unknown))
+    figure = _with_sampling(measure, diversified.loss, main)
+    return Position(sheet, measure, GroupLosses(diversified, entities), figure, figures)
 
 
-def _reading(measure: Measure, loss: Array, found: Interval) -> Reading:
+def _with_sampling(measure: Measure, loss: Array, found: Figure) -> Figure:
     """The 95% interval is the learner's, lengthened at each end by the whole of the sampling error."""
     sampled = measure.read(Bounded.exactly(loss))
     below, above = sampled.value - sampled.ci_lower, sampled.ci_upper - sampled.value
-    return Reading(
-        found.value,
-        found.lower,
-        found.upper,
-        sampled.standard_error,
-        found.lower - below,
-        found.upper + above,
-        found.exact,
-    )
+    return found.with_sampling(sampled.standard_error, found.lower - below, found.upper + above)

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from capmodel.arrays import Array
+from capmodel.capital.figures import Figure
 from capmodel.proxies.learning.exploring import capped, systematic
 from capmodel.proxies.learning.field import Belief
 from capmodel.proxies.learning.population import Population
 from capmodel.proxies.learning.proxy import LearnedProxy
-from capmodel.proxies.learning.results import Figure
 
 # The process is right about the size of its errors, which are calibrated, and less sure to be right about how much
 # they have in common. The common part is widened by this, and given the tails of Student's t.
@@ -67,7 +67,7 @@ def figure(belief: Belief, correlation: float, rng: np.random.Generator, effort:
     draws = _draws(belief, near, correlation, count, rng)
     figures = reader(draws, mass, float(belief.mass[above].sum()))
     lower, value, upper = np.quantile(figures, [0.02, 0.5, 0.98], method="nearest").tolist()
-    return Figure(value, value - _MISFIT * (value - lower), value + _MISFIT * (upper - value))
+    return Figure.statistical(value, value - _MISFIT * (value - lower), value + _MISFIT * (upper - value))
 
 
 def _draws(belief: Belief, members: Array, correlation: float, count: int, rng: np.random.Generator) -> Array:
@@ -94,7 +94,7 @@ def widened(figure: Figure, belief: Belief, hidden: float, excess: float) -> Fig
     reader = belief.goal.reader
     moved = reader(belief.mean, belief.mass, np.sign(excess) * hidden) - reader(belief.mean, belief.mass)
     shift = min(abs(float(moved)), abs(excess))
-    return Figure(figure.value, figure.lower - shift * (excess < 0), figure.upper + shift * (excess > 0))
+    return Figure.statistical(figure.value, figure.lower - shift * (excess < 0), figure.upper + shift * (excess > 0))
 
 
 def with_shared_error(figure: Figure, belief: Belief, members: Array, error: float) -> Figure:
@@ -104,7 +104,7 @@ def with_shared_error(figure: Figure, belief: Belief, members: Array, error: flo
         losses = belief.mean.copy()
         losses[members] += step
         read.append(float(belief.goal.reader(losses, belief.mass)))
-    return Figure(figure.value, figure.lower + min(read) - read[1], figure.upper + max(read) - read[1])
+    return Figure.statistical(figure.value, figure.lower + min(read) - read[1], figure.upper + max(read) - read[1])
 
 
 def with_one_misplaced(figure: Figure, belief: Belief, scenarios: int) -> Figure:
@@ -112,7 +112,7 @@ def with_one_misplaced(figure: Figure, belief: Belief, scenarios: int) -> Figure
     one = belief.mass.sum() / scenarios
     low, middle, high = (float(belief.goal.reader(belief.mean, belief.mass, step * one)) for step in (-1, 0, 1))
     lower, upper = figure.value - max(middle - low, 0), figure.value + max(high - middle, 0)
-    return Figure(figure.value, min(figure.lower, lower), max(figure.upper, upper))
+    return Figure.statistical(figure.value, min(figure.lower, lower), max(figure.upper, upper))
 
 
 def with_sampling(figure: Figure, belief: Belief) -> Figure:
@@ -123,7 +123,7 @@ def with_sampling(figure: Figure, belief: Belief) -> Figure:
     reach = 2 * float(np.sqrt(beyond @ beyond))
     low, high = (float(reader(belief.mean, belief.mass, step * reach)) for step in (-1, 1))
     down, up = np.hypot([figure.value - figure.lower, figure.upper - figure.value], [middle - low, high - middle])
-    return Figure(figure.value, figure.value - float(down), figure.value + float(up))
+    return Figure.statistical(figure.value, figure.value - float(down), figure.value + float(up))
 
 
 def with_noise(plain: Figure, belief: Belief, noise: float, rng: np.random.Generator) -> Figure:
@@ -133,7 +133,7 @@ def with_noise(plain: Figure, belief: Belief, noise: float, rng: np.random.Gener
     again = figure(shaken, 0.0, rng, 300_000)
     bias = again.value - float(belief.goal.reader(belief.mean, belief.mass))
     reach = (again.upper - again.lower) / np.sqrt(2)
-    return Figure(plain.value, plain.lower - reach - max(bias, 0), plain.upper + reach - min(bias, 0))
+    return Figure.statistical(plain.value, plain.lower - reach - max(bias, 0), plain.upper + reach - min(bias, 0))
 
 
 def centred(belief: Belief, value: float) -> Array:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.figures import Bounded
+from capmodel.capital.figures import Bounded, Figure
 from capmodel.errors import some
 from capmodel.proxies.learning.assessing import Standing
 from capmodel.proxies.learning.choosing import Chooser
 from capmodel.proxies.learning.interval import centred, with_sampling
 from capmodel.proxies.learning.proxy import LearnedProxy, infinite
 from capmodel.proxies.learning.record import REPEAT, Record
-from capmodel.proxies.learning.results import Figure, Learned, Round, Surprise
+from capmodel.proxies.learning.results import Learned, Round, Surprise
 from capmodel.proxies.learning.student import Student
 
 
@@ -98,7 +98,7 @@ def outcome(
 
 def _unbounded(figure: Figure) -> Figure:
     value, lower, upper = infinite(np.array([figure.value, figure.lower, figure.upper])).tolist()
-    return Figure(value, lower, upper, figure.exact)
+    return Figure.statistical(value, lower, upper, figure.exact)
 
 
 def _share_out(outputs: Array, totals: Array) -> None:

@@ -3,18 +3,8 @@
 from dataclasses import dataclass
 
 from capmodel.arrays import Array
-from capmodel.capital.figures import Bounded
+from capmodel.capital.figures import Bounded, Figure
 from capmodel.proxies.learning.proxy import LearnedProxy
-
-
-@dataclass(frozen=True)
-class Figure:
-    """An estimate, and a 95% interval for what valuing every scenario would give."""
-
-    value: float
-    lower: float
-    upper: float
-    exact: bool = False
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
+from capmodel.capital.figures import Figure, ProxyError
 from capmodel.report.results.records import Record, flattened
 from capmodel.report.results.solvency import Solvency
 from capmodel.report.wording import Line
@@ -43,6 +44,14 @@ class Headline(Record):
     solvency: Solvency | None = flattened(default=None)
     before_tax: "Headline | None" = None
     further_levels: Sequence[LevelFigures] | None = None
+
+    @property
+    def scr_figure(self) -> Figure:
+        """The SCR and its errors, from the keys under which they are saved."""
+        kinds = {None: ProxyError.NONE, "learned": ProxyError.STATISTICAL}
+        kind = kinds.get(self.bounds, ProxyError.WORST_CASE)
+        figure = Figure.between(self.scr, self.scr_lower, self.scr_upper, kind, exact=self.exact)
+        return figure.with_sampling(self.standard_error, self.ci_lower, self.ci_upper)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,8 +9,9 @@ import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.capital.estimators import ranked, tail_rank
-from capmodel.capital.figures import Bounded, Measure, Reading
+from capmodel.capital.figures import Bounded, Measure
 from capmodel.files.store.parquet import StoredTable, write_table
+from capmodel.report.money import proxy_interval
 from capmodel.report.results.base import Headline, LevelFigures, Result
 from capmodel.report.results.records import flattened
 from capmodel.report.wording import Line, between
@@ -41,12 +42,6 @@ class CapitalFigures(Headline):
     unbounded_scenarios: int
     before_tax: "CapitalFigures | None" = None
 
-    @property
-    def reading(self) -> Reading:
-        return Reading(
-            self.scr, self.scr_lower, self.scr_upper, self.standard_error, self.ci_lower, self.ci_upper, self.exact
-        )
-
     def headline(self) -> Headline:
         return Headline.from_summary(self.to_summary())
 
@@ -64,10 +59,7 @@ class CapitalFigures(Headline):
         if self.exact:
             yield "Proxy error", f"none, {self._proviso}" if self.bounds else f"none: {self._proviso}"
         else:
-            yield (
-                "Proxy-error interval",
-                between(self.scr_lower, self.scr_upper) + " (95%)" * (self.bounds == "learned"),
-            )
+            yield "Proxy-error interval", proxy_interval(self.scr_figure)
         if self.bounds:
             yield "Bounds", BOUNDS_IN_WORDS.get(self.bounds, self.bounds)
         yield "Sampling error", f"{self.shown('standard_error', 2)} (standard error, {self.scenarios:,} scenarios)"

@@ -16,7 +16,7 @@ from capmodel.arrays import Array, length
 from capmodel.capital.balance.position import GroupLosses, Position
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.estimators import expected_shortfall
-from capmodel.capital.figures import Bounded, Reading
+from capmodel.capital.figures import Bounded, Figure
 from capmodel.files.store.parquet import StoredTable, TableWriter, write_table
 from capmodel.report.results.capital import CapitalFigures, describe_losses
 from capmodel.report.results.solvency import Solvency
@@ -34,11 +34,11 @@ def describe_position(
     if position.sheet.entities:
         _write_entity_losses(out, position.losses)
     if position.sheet.undiversified:
-        capital = with_reading(capital, position.before_tax)
+        capital = with_scr(capital, position.before_tax)
     return capital, warnings
 
 
-def with_reading(capital: CapitalFigures, scr: Reading) -> CapitalFigures:
+def with_scr(capital: CapitalFigures, scr: Figure) -> CapitalFigures:
     figures: dict[str, Any] = {
         "scr": scr.value,
         "scr_lower": scr.lower,
@@ -62,7 +62,7 @@ def with_solvency(capital: CapitalFigures, position: Position) -> CapitalFigures
     es, es_lower, es_upper = (
         expected_shortfall(tax.after(getattr(losses, side)), measure.level, weights=measure.weights) for side in _SIDES
     )
-    taxed = with_reading(capital, capital.reading.through(tax.after))
+    taxed = with_scr(capital, capital.scr_figure.through(tax.after))
     untaxed = replace(capital, solvency=None, further_levels=None)
     return replace(taxed, es=es, es_lower=es_lower, es_upper=es_upper, before_tax=untaxed)
 

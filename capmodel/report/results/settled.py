@@ -3,10 +3,24 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
+from capmodel.capital.figures import Figure
 from capmodel.report.results.capital import CapitalFigures
 from capmodel.report.results.records import Record
-from capmodel.report.results.solvency import Interval
 from capmodel.report.wording import Line, number
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedTarget(Record):
+    """The keys under which a learnt quantile's `Figure` is saved."""
+
+    value: float
+    lower: float
+    upper: float
+    exact: bool
+
+    @classmethod
+    def of(cls, figure: Figure) -> "SavedTarget":
+        return cls(value=figure.value, lower=figure.lower, upper=figure.upper, exact=figure.exact)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,11 +41,16 @@ class Settled(Record):
     missed_anywhere: float  # the probability of the largest region that the exploring could have missed
     missed_at_the_ends: float | None = None  # the same, where the leading principal components are extreme
     figure: str | None = None  # what `scr` is, where a balance sheet makes it only a step towards the SCR
-    targets: Mapping[str, Interval] | None = None  # entities' SCRs and further levels
+    targets: Mapping[str, SavedTarget] | None = None  # entities' SCRs and further levels
 
     @property
-    def interval(self) -> Interval:
-        return Interval(value=self.scr, lower=self.scr_lower, upper=self.scr_upper, exact=self.exact)
+    def scr_figure(self) -> Figure:
+        return Figure.statistical(self.scr, self.scr_lower, self.scr_upper, self.exact)
+
+    @property
+    def target_figures(self) -> dict[str, Figure]:
+        saved = self.targets or {}
+        return {key: Figure.statistical(each.value, each.lower, each.upper, each.exact) for key, each in saved.items()}
 
     def applied_to(self, capital: CapitalFigures) -> CapitalFigures:
         """The bounds of all scenarios at once are a worst case, which this interval replaces."""
@@ -47,7 +66,8 @@ class Settled(Record):
         )
 
     def lines(self) -> Iterator[Line]:
-        yield "Stopped", f"{self.stopped}, after {self.rounds} round{'s' * (self.rounds != 1)}"
+        noun = "round" if self.rounds == 1 else "rounds"
+        yield "Stopped", f"{self.stopped}, after {self.rounds} {noun}"
         if self.missed_anywhere > 0:
             yield missed_line(self.missed_anywhere, self.missed_at_the_ends)
         if self.surprises:

@@ -9,23 +9,13 @@ import numpy as np
 
 from capmodel.capital.balance.position import Position, solvency_ratio
 from capmodel.capital.balance.sheet import Entity
-from capmodel.capital.figures import Reading
+from capmodel.capital.figures import Figure
 from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.report.results.records import Record
 from capmodel.report.wording import Line, between, number
 
 NO_OWN_FUNDS = "no own funds are given"
 NO_SCR = "the SCR is not above 0"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Interval(Record):
-    """A learnt quantile, and a 95% interval for what valuing every scenario would give."""
-
-    value: float
-    lower: float
-    upper: float
-    exact: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +39,7 @@ class EntityFigures(Record):
     own_funds_counted: float  # in the group's
 
     @classmethod
-    def of(cls, entity: Entity, scr: Reading) -> "EntityFigures":
+    def of(cls, entity: Entity, scr: Figure) -> "EntityFigures":
         own_funds = math.nan if entity.own_funds is None else entity.own_funds
         return cls(
             entity=entity.name,
@@ -129,8 +119,10 @@ class Solvency(Record):
         if self.tax_relief:
             yield "SCR before tax", f"{self.shown('scr_before_tax')}, less relief of {self.shown('tax_relief')}"
         if math.isfinite(self.own_funds):
-            restricted = f", after {number(self.restricted_own_funds)} that is ring-fenced"
-            yield "Own funds", number(self.own_funds) + restricted * bool(self.restricted_own_funds)
+            own_funds = number(self.own_funds)
+            if self.restricted_own_funds:
+                own_funds += f", after {number(self.restricted_own_funds)} that is ring-fenced"
+            yield "Own funds", own_funds
             yield "Solvency ratio", self._ratio()
         if self.entities:
             yield "Entities", f"{len(self.entities)}, each whole and before tax"

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from capmodel.capital.nested.estimate import METHODS, _rates, estimate_scr
-from capmodel.capital.nested.tally import Stratum, invert, make_grid, tally
+from capmodel.capital.nested.moments import Stratum, invert, make_grid, moment_sums
 from capmodel.capital.nested.work import NestedProblem, batch_means
 from capmodel.models.builtin.put import PutModel
 from capmodel.risks.joint import Risks
@@ -33,11 +33,11 @@ def two_sided(factors, count, rng):
 
 
 @given(st.integers(0, 10**6))
-def test_a_tally_is_the_plain_sums(seed):
+def test_the_moment_sums_are_the_plain_sums(seed):
     rng = np.random.default_rng(seed)
     grid, values = make_grid(0.1, 1.0), np.round(rng.normal(size=(30, 3)), 1)
     coefficients, weights = rng.normal(size=3), rng.uniform(size=30)
-    found, points = Stratum.of(tally(grid, values, coefficients, weights)), slice(700, 1700, 50)
+    found, points = Stratum.of(moment_sums(grid, values, coefficients, weights)), slice(700, 1700, 50)
     gaps = values[None] - grid[points, None, None]
     terms = (gaps > 0) @ coefficients * weights
     np.testing.assert_allclose(found.mean[points], terms.mean(axis=1), atol=1e-12)

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from capmodel.capital.nested.estimate import estimate_scr
-from capmodel.capital.nested.roulette import Rule, SampledScenarios, play
-from capmodel.capital.nested.tally import Stratum, added, make_grid, tally
+from capmodel.capital.nested.moments import Stratum, added, make_grid, moment_sums
+from capmodel.capital.nested.sequential import ContinuationRule, SampledScenarios, sample_in_rounds
 from capmodel.capital.nested.work import NestedProblem
 from capmodel.risks.joint import Risks
 from capmodel.risks.marginals.parameters import calibrate
@@ -21,11 +21,16 @@ def normal_loss(noise):
 def test_stopping_early_leaves_the_expectation_of_never_stopping(floor):
     rng, count, grid = np.random.default_rng(0), 40_000, make_grid(1.0, 1.0)
     normals = rng.standard_normal((1, count))
-    played = SampledScenarios(
-        play(normal_loss(6), rng, normals, Rule(128, 6, floor)), np.full(count, -99.0), np.ones(count)
+    sampled = SampledScenarios(
+        sample_in_rounds(normal_loss(6), rng, normals, ContinuationRule(128, 6, floor)),
+        np.full(count, -99.0),
+        np.ones(count),
     )
-    found, points = Stratum.of(added(tally(grid, *steps) for steps in played.corrections())), [500, 600, 1200, 1800]
-    assert played.cost(128) < 0.9 * 128 * count
+    found, points = (
+        Stratum.of(added(moment_sums(grid, *steps) for steps in sampled.corrections())),
+        [500, 600, 1200, 1800],
+    )
+    assert sampled.cost(128) < 0.9 * 128 * count
 
     x, spreads = grid[points], np.sqrt(1 + 36 / np.array([[128], [64]]))
     survival = [2, -1] @ stats.norm.sf(x / spreads)

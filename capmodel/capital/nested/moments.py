@@ -1,7 +1,7 @@
 """Sums, on a fixed grid of losses, from which a survival curve and its errors follow.
 
 Every estimator here is a sum of independent strata. In each, an outer scenario contributes
-d(x) = weight · Σ_j coefficient_j · 1{value_j > x}. Tallies add up, so memory does not grow with the budget.
+d(x) = weight · Σ_j coefficient_j · 1{value_j > x}. The sums add up, so memory does not grow with the budget.
 """
 
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ import numpy as np
 from capmodel.arrays import Array
 
 _HALF_GRID = 1200
-# Rows of a tally: Σd, Σd², Σd³, Σd⁴, Σe and Σe² for e the integral of d above x, then one that starts with totals.
+# Rows of the sums: Σd, Σd², Σd³, Σd⁴, Σe and Σe² for e the integral of d above x, then one that starts with totals.
 ROWS = 7
 _COUNT, _COST = range(2)
 
@@ -32,7 +32,7 @@ def make_grid(centre: float, spread: float, include: float | None = None, *, cli
     return grid
 
 
-def tally(grid: Array, values: Array, coefficients: Array, weights: Array | float = 1.0, cost: int = 0) -> Array:
+def moment_sums(grid: Array, values: Array, coefficients: Array, weights: Array | float = 1.0, cost: int = 0) -> Array:
     """For values (scenarios, j), and coefficients (j,) or (scenarios, j)."""
     order = np.argsort(-values, axis=1)
     ranked = np.take_along_axis(values, order, axis=1)
@@ -60,13 +60,13 @@ def tally(grid: Array, values: Array, coefficients: Array, weights: Array | floa
     return sums
 
 
-def added(tallies: Iterable[Array]) -> Array:
-    return reduce(np.add, tallies)
+def added(sums: Iterable[Array]) -> Array:
+    return reduce(np.add, sums)
 
 
 @dataclass(frozen=True)
 class Stratum:
-    """A tally's means, each at every point of the grid."""
+    """The means of one stratum's sums, each at every point of the grid."""
 
     samples: int
     cost: int

@@ -41,7 +41,7 @@ Steps = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
-class Rule:
+class ContinuationRule:
     """Which losses matter: all those above `floor`, and those near a threshold."""
 
     inner: int  # the samples of a scenario that goes through every round
@@ -60,7 +60,7 @@ class Rule:
         return reach
 
 
-def play(problem: NestedProblem, rng: np.random.Generator, normals: Array, rule: Rule) -> Array:
+def sample_in_rounds(problem: NestedProblem, rng: np.random.Generator, normals: Array, rule: ContinuationRule) -> Array:
     """For each scenario: its batches' means, then for each round 1 / P(reaching it), or 0 if it did not."""
     size, count = rule.inner // BATCHES, normals.shape[1]
     factors = problem.risks.from_normals(normals)
@@ -85,7 +85,7 @@ def play(problem: NestedProblem, rng: np.random.Generator, normals: Array, rule:
 class SampledScenarios:
     """Scenarios after their rounds, with the regression's loss and the importance weight of each."""
 
-    records: Array  # as `play` gives them
+    records: Array  # as `sample_in_rounds` gives them
     scores: Array
     weights: Array
 
