@@ -86,13 +86,13 @@ def _level_task(
         )
     (fine, spent), (coarse, also_spent) = (sizes.choose(problem, normals, each, rng) for each in (level, level - 1))
     sums, spent = [], spent + also_spent
-    for sizes in np.unique(np.column_stack([fine, coarse]), axis=0).tolist():
-        rows = np.flatnonzero((fine == sizes[0]) & (coarse == sizes[1]))
-        means = problem.batch_means(normals[:, rows], max(sizes) // min(sizes), min(sizes), rng)[0]
-        values = [means.reshape(len(rows), -1, size // min(sizes)).mean(axis=2) for size in sizes]
+    for pair in np.unique(np.column_stack([fine, coarse]), axis=0).tolist():
+        rows = np.flatnonzero((fine == pair[0]) & (coarse == pair[1]))
+        means = problem.batch_means(normals[:, rows], max(pair) // min(pair), min(pair), rng)[0]
+        values = [means.reshape(len(rows), -1, size // min(pair)).mean(axis=2) for size in pair]
         values = values if sizes.antithetic else [each[:, :1] for each in values]
         shares = [np.full(each.shape[1], sign / each.shape[1]) for sign, each in zip((1, -1), values, strict=True)]
-        sums.append(moment_sums(grid, np.hstack(values), np.concatenate(shares), cost=len(rows) * max(sizes) + spent))
+        sums.append(moment_sums(grid, np.hstack(values), np.concatenate(shares), cost=len(rows) * max(pair) + spent))
         spent = 0
     return added(sums)
 
