@@ -11,11 +11,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from capmodel.arrays import Array
-from capmodel.capital.nested.atoms import follows_discrete_factors
 from capmodel.capital.nested.control import Control
 from capmodel.capital.nested.moments import Stratum, added, invert, make_grid, moment_sums
 from capmodel.capital.nested.pilot import Pilot, draw_evenly, focused_probabilities
-from capmodel.capital.nested.sample import Sample, stabilised_survival
+from capmodel.capital.nested.sample import Sample, follows_discrete_factors, stabilised_survival
 from capmodel.capital.nested.sequential import BATCHES, ContinuationRule, SampledScenarios, sample_in_rounds
 from capmodel.capital.nested.work import Work
 

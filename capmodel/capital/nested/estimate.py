@@ -8,12 +8,17 @@ import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.capital.estimators import tail_probability
-from capmodel.capital.nested.atoms import all_discrete
 from capmodel.capital.nested.auto import auto
 from capmodel.capital.nested.levels import LevelSizes, choose_first_level, multilevel, nested
 from capmodel.capital.nested.moments import invert, make_grid
 from capmodel.capital.nested.pilot import Pilot, run_pilot
-from capmodel.capital.nested.sample import Sample, expected_shortfall, stabilised_survival, standard_errors
+from capmodel.capital.nested.sample import (
+    Sample,
+    all_discrete,
+    expected_shortfall,
+    stabilised_survival,
+    standard_errors,
+)
 from capmodel.capital.nested.work import Mapper, NestedProblem, Work, in_this_process
 from capmodel.errors import InputError
 

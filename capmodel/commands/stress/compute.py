@@ -11,9 +11,8 @@ import numpy as np
 from capmodel.arrays import Array, Columns
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.estimators import value_at_risk
-from capmodel.capital.reweighting.orders import stochastic_order
 from capmodel.capital.reweighting.sensitivity import importance_ranks, sensitivities
-from capmodel.capital.reweighting.statistics import Variable
+from capmodel.capital.reweighting.statistics import Variable, stochastic_order
 from capmodel.commands.stress.data import StressData, load
 from capmodel.commands.stress.result import StressFigures, StressResult, VarFigures
 from capmodel.commands.stress.settings import Stress, StressSettings

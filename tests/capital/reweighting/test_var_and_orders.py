@@ -4,8 +4,7 @@ import pytest
 from capmodel.capital.estimators import value_at_risk
 from capmodel.capital.reweighting import constraints
 from capmodel.capital.reweighting.divergences import DIVERGENCES
-from capmodel.capital.reweighting.orders import Order, stochastic_order
-from capmodel.capital.reweighting.statistics import Variable
+from capmodel.capital.reweighting.statistics import Order, Variable, stochastic_order
 from capmodel.capital.reweighting.var_targets import VarTarget, meet
 
 
