@@ -25,7 +25,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _write(stream: TextIO | None, text: str) -> None:
-    """A closed pipe or a narrow locale must not stop a run, and a label must not drive the terminal."""
+    """Print a line, replacing control characters and any that cannot be encoded. A closed pipe is no error."""
     if stream is None:
         return
     text = "".join(each if each.isprintable() or each == "\n" else "?" for each in text)

@@ -46,7 +46,7 @@ class Catalogue:
         return Config(*read_settings(self.root, path, overrides))
 
     def validate(self, path: Path, contents: dict[str, Any]) -> Config:
-        """A config that is in no file, though its mistakes are laid at the door of this one."""
+        """A config built in memory. Its errors are reported against the file at `path`."""
         return Config(*validated(self.root, path, contents))
 
     def context(self, config: Config, out: Path, pool: Pool) -> Context:
@@ -54,7 +54,7 @@ class Catalogue:
         return Context(config, graph, out, pool, {name: stage.cost for name, stage in self.stages.items()})
 
     def results(self, run: RunFolder, stages: Sequence[str] | None = None) -> Results:
-        """Those of these stages, or of all that are current."""
+        """The results of these stages, or of all that are current."""
         return Results(
             {name: self.stages[name].read(run.summary(name)) for name in stages or run.stages if name in self.stages}
         )

@@ -22,7 +22,7 @@ class Step:
 
 
 def first_lacking(*needs: tuple[object, str]) -> str | None:
-    """The words of the first (condition, words) that is not met."""
+    """Each need is a condition and its description. Gives the description of the first that is not met."""
     return next((what for met, what in needs if not met), None)
 
 

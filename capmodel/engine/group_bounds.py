@@ -34,7 +34,7 @@ class GroupBounds:
 
     @property
     def known(self) -> bool:
-        """If not, the bounds are infinite."""
+        """Whether the entities' losses can be bounded. If not, their bounds are infinite."""
         return self.envelopes is not None or not self.sheet.by_components
 
     def __call__(self, factors: Columns, estimate: Columns) -> GroupLosses:

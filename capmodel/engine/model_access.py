@@ -150,7 +150,7 @@ class ModelAccess:
         return RunCounter(LARGE_SHARE * self.assumptions.scenarios.count if uncapped else np.inf)
 
     def _join_shared(self, home: Path) -> None:
-        """Bring along what the run folder's own ledger holds."""
+        """Copy the results in the run folder's own ledger into the shared one."""
         home.mkdir(parents=True, exist_ok=True)
         require_room(home, _DEEPEST)
         own = self.out / "ledger" / home.name
@@ -159,7 +159,7 @@ class ModelAccess:
         copy_results(own, home)
 
     def _known_points(self, ledger: Ledger) -> KnownPoints:
-        """A ledger that kept no factors learns them from the run folder's tables."""
+        """The scenarios already valued. If the ledger did not store their factors, the run's tables supply them."""
         self._identity.claim(self._home)
         points = KnownPoints(self._home)
         if len(ledger) and not (self._home / "points").is_dir():

@@ -64,7 +64,7 @@ class Overview:
         return [("Heavy runs in all stages", number(self.heavy_runs))] if self.heavy_runs not in (0, own) else []
 
     def lines(self) -> list[Line]:
-        """The stage that gives the SCR, then a little of the others."""
+        """The run's summary: the lines of the stage that gives the SCR, then the main lines of the others."""
         source = self.source
         lines: list[Line] = []
         if source:

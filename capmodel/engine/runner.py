@@ -91,7 +91,10 @@ def execute(catalogue: Catalogue, context: Context, command: str, *, force: bool
 
 
 def _write_derived(catalogue: Catalogue, context: Context, folder: FolderWriter) -> None:
-    """A whole run's summary and report, if all its stages are current. The report shows any that delegates too."""
+    """Write the whole run's summary and report, if all its stages are current.
+
+    The report also shows any current stage that runs other configs, as `change` does.
+    """
     stages = context.graph.with_earlier(context.graph.asked_of_run())
     if any(map(folder.fault, stages)):
         return

@@ -46,7 +46,7 @@ class Upstream:
         return self.table(SCENARIOS, "scenarios")
 
     def losses(self, product: str = LOSSES) -> StoredTable:
-        """The best losses; or with BOUNDS, the proxy's."""
+        """The table of the most accurate losses so far; or, if `product` is BOUNDS, of the proxy's losses."""
         return self.table(product, "losses")
 
     def capital(self, product: str = LOSSES) -> CapitalFigures:

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from capmodel.commands.calibrate.factors import FittedFactor
+from capmodel.commands.calibrate.factors import FittedFactor, median_bases, risks_yaml
 from capmodel.commands.calibrate.report import page
 from capmodel.commands.calibrate.result import Calibration
-from capmodel.commands.calibrate.section import median_bases, risks_yaml
 from capmodel.errors import InputError, Problems, located, some, suggest
 from capmodel.files.store.files import file_hash, json_text, read_versioned, write_atomically
 from capmodel.files.store.parquet import from_rows, write_table

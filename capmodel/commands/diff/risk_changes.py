@@ -68,7 +68,7 @@ class RiskChange:
 
     @property
     def dependence_changed(self) -> bool:
-        """Among the factors that both have."""
+        """Whether the copula differs among the factors that both runs have."""
         before, after = (_among(each, self.shared) for each in (self.was, self.now))
         return before != after
 
@@ -84,7 +84,7 @@ class RiskChange:
         )
 
     def with_new_dependence(self) -> Risks:
-        """Of the old factors. One that was removed keeps its old correlations."""
+        """The old factors with their new marginals and copula. One that was removed keeps its old correlations."""
         risks, names = self.with_new_marginals(), list(self.was.marginals)
         copula = _among(self.now, self.shared)
         if copula.vine or copula.dofs or copula.reflected:

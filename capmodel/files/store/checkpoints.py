@@ -13,7 +13,7 @@ from capmodel.files.store.files import write_atomically
 
 
 class Checkpoints:
-    """Those of one stage key. Any that were left under another key are removed."""
+    """The checkpoints of one stage key. Any that were left under another key are removed."""
 
     def __init__(self, root: Path, key: str) -> None:
         self._root, self._folder = root, root / key

@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.01
 
 
 class KnownPoints:
-    """Those of one model."""
+    """The scenarios that one model has valued, by their factors."""
 
     def __init__(self, ledger_folder: Path) -> None:
         self._folder = ledger_folder / "points"
@@ -64,7 +64,7 @@ def _margins(values: Array, usual: float, rounding: float = ROUNDING) -> Array:
 
 
 def same_but_for_rounding(new: Columns, old: Columns) -> Array:
-    """Row by row."""
+    """For each row, whether the two sets of factors differ only by rounding."""
     close = [np.abs(new[name] - old[name]) <= _margins(new[name], np.abs(old[name]).mean()) for name in new]
     return np.asarray(np.all(close, axis=0))
 

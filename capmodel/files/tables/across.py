@@ -91,7 +91,7 @@ def read_across(grid: Grid, at: int, label: str, valuation_date: date | None, *,
 
 
 def _exact(labels: pa.Array) -> pa.Array:
-    """A workbook's 1.125 is no thousand."""
+    """Mark a workbook's numbers as exact, so that the point in 1.125 is not read as a thousands separator."""
     return pc.replace_substring_regex(labels, r"^(\d+\.\d+)$", r"\1e0")
 
 

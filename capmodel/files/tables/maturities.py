@@ -92,6 +92,6 @@ def read_maturities(column: Column, valuation_date: date | None) -> Array:
 
 
 def _like_months(numbers: Array) -> bool:
-    """As in 1, 3, 6, 12, 24, 36."""
+    """Whether the times look like months, as 1, 3, 6, 12, 24, 36 do."""
     later = numbers[numbers >= 12]
     return len(later) > 1 and later.max() < 1900 and bool((later % 3 == 0).all() and (later % 12 == 0).sum() > 1)

@@ -25,7 +25,7 @@ def sector_key(label: str) -> str:
 
 
 def names_a_government(sector: str) -> bool:
-    """Whether any word of it does, as in UK Gilts."""
+    """Whether any word of the label names a government, as in UK Gilts."""
     return any(word in _GOVERNMENTS for word in re.split(r"[\W_]+", sector.casefold()))
 
 

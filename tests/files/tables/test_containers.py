@@ -145,8 +145,8 @@ import os, sys
 import pyarrow.dataset, pyarrow.parquet
 from pathlib import Path
 from capmodel.errors import InputError
-from capmodel.tables.book import read_liabilities
-from capmodel.tables.source import Source
+from capmodel.files.tables.book import read_liabilities
+from capmodel.files.tables.source import Source
 
 for path in sys.argv[1:] * 7:
     if child := os.fork():
