@@ -117,7 +117,7 @@ def test_draws_that_really_differ_replace_the_stored_ones_with_a_warning(firm, m
 
 
 def test_a_nudged_copy_is_not_taken_for_its_original(firm):
-    heavy = catalogue().context(catalogue().load(firm.folder / "config.yaml"), firm.out, Pool()).heavy
+    heavy = catalogue().context(catalogue().load(firm.folder / "config.yaml"), firm.out, Pool()).models.heavy
     moved = {name: firm.table("simulate/scenarios")[name][:2] + 1e-10 for name in "ab"}
     taken_for_it = heavy.value(moved, np.array([1, -1]))["loss"] == firm.table("simulate/losses")["loss"][:2]
     assert taken_for_it.tolist() == [True, False]
