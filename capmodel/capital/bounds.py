@@ -1,6 +1,6 @@
 """What every kind of proxy offers to the later stages."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -16,11 +16,18 @@ class Estimate:
     lower: Array
     upper: Array
     components: dict[str, Array] = field(default_factory=dict)
-    flags: dict[str, Array] = field(default_factory=dict)  # scenarios worth counting, by what they are
+    outside: Array | None = None  # whether each scenario is outside what the proxy has seen; None if it does not say
+    extrapolates: bool = False  # whether it gives bounds out there too, and so has no domain
+    degenerate: Array | None = None  # for a linear programme, whether each scenario's solution is degenerate
+
+    @property
+    def outside_domain(self) -> Array | None:
+        """The scenarios that have no bounds because they are outside. None for a proxy with no domain."""
+        return None if self.extrapolates else self.outside
 
     def unbounded_where(self, outside: Array) -> "Estimate":
         lower, upper = np.where(outside, -np.inf, self.lower), np.where(outside, np.inf, self.upper)
-        return Estimate(self.loss, lower, upper, self.components, self.flags | {"outside_domain": outside})
+        return replace(self, lower=lower, upper=upper, outside=outside)
 
 
 class Proxy(Protocol):

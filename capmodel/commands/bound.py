@@ -90,16 +90,16 @@ def compute(context: Context, out: Path) -> BoundResult:
     flagged = _write_losses(out, estimator, stored, proxy.factors, source.microseconds(proxy), context.pool)
 
     bounds = settings.method if source.traits.takes_bound_method else context.upstream.proxy_result.bounds
-    sheet, doubts = funded_balance(context, may_pay=False)
+    sheet, funding_warnings = funded_balance(context, may_pay=False)
     group_bounds = GroupBounds.of_run(context, prudence)
     position = Position.read(sheet, measure, _group_losses(out, context, group_bounds))
     restate_losses(out, position)
     capital, warnings = describe_position(out, position, exact=False, bounds=bounds)
-    warnings += doubts
+    warnings += funding_warnings
     if not group_bounds.known:
         warnings.append("the proxy's errors were not measured by component, so no entity's loss has bounds.")
-    if capital.unbounded_scenarios and (doubt := source.unbounded_warning(capital.unbounded_scenarios)):
-        warnings.append(doubt)
+    if capital.unbounded_scenarios and (warning := source.unbounded_warning(capital.unbounded_scenarios)):
+        warnings.append(warning)
     if outside := flagged.get("outside_domain"):
         warnings.append(
             f"there are no bounds for {outside:,} scenario(s) outside the proxy's domain. Widen `proxy.domain` "
@@ -136,7 +136,7 @@ def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSet
     with TableWriter(out / "losses.parquet") as writer:
         for block in losses.blocks([name for name in losses.names if name != "valued"]):
             writer.append(block)
-    sheet, doubts = funded_balance(context, may_pay=False)
+    sheet, funding_warnings = funded_balance(context, may_pay=False)
     valuation = (
         losses.read([name for name in losses.names if name.startswith(COMPONENT)]) if sheet.by_components else {}
     )
@@ -151,7 +151,7 @@ def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSet
         exact=position.before_tax.exact,
         further_levels=learned_levels(measure, targets, position) or None,
     )
-    warnings += doubts
+    warnings += funding_warnings
     warnings += [
         f"`bound.{key}` has no effect with this proxy, which calibrates its own bounds."
         for key in sorted(settings.model_fields_set)
@@ -167,7 +167,7 @@ def _write_losses(
     microseconds: float,
     pool: Pool,
 ) -> Counter[str]:
-    """Returns how many scenarios have each flag."""
+    """Returns how many scenarios are degenerate, and how many outside the domain, where the proxy says."""
     # A task is a fixed share of a block: small enough for workers to finish together, and large enough
     # to be worth sending the proxy with it.
     size = min(BLOCK, 2 ** int(np.log2(max(2e6 / microseconds, 256))))
@@ -181,7 +181,8 @@ def _write_losses(
             writer.append(
                 {"scenario": ids, "loss": estimate.loss, "lower": estimate.lower, "upper": estimate.upper, **components}
             )
-            flagged.update({flag: int(where.sum()) for flag, where in estimate.flags.items()})
+            flags = {"degenerate": estimate.degenerate, "outside_domain": estimate.outside_domain}
+            flagged.update({flag: int(where.sum()) for flag, where in flags.items() if where is not None})
     return flagged
 
 

@@ -30,7 +30,8 @@ from capmodel.report.results.capital import LossResult
 from capmodel.report.wording import Line, between, number
 
 _DEFAULT_BUDGET = 4_000_000  # inner samples
-_BASE_ERROR_MULTIPLE = 2.13  # the half-width of a 95% interval for simulated own funds, in standard errors
+# Student's t at 97.5% with 15 degrees of freedom: simulated own funds are the mean of 16 replicates.
+_BASE_ERROR_MULTIPLE = 2.13
 
 
 class MlmcSettings(Section):

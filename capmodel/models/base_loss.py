@@ -1,6 +1,6 @@
-"""Notices a model whose loss is far from 0 in the base scenario, as one that returns own funds is, at no heavy run.
+"""Warns if a model's loss in the base scenario is far from 0, which suggests that it returns own funds.
 
-Unless the base scenario happens to be among the results, its loss is read off a regression on them.
+This takes no heavy run. Unless the base scenario is among the results, its loss is read off a regression on them.
 """
 
 from collections.abc import Mapping

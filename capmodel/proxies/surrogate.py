@@ -1,7 +1,7 @@
-"""A stand-in for a loss function that may not be called, fitted to losses that are already known.
+"""A surrogate for a loss function that may not be called, fitted to losses that are already known.
 
-`check_surrogate` gives one with bounds on each scenario's loss. Sorting preserves bounds, so any quantile read from
-it has bounds too: `measure.bounds(Bounded(found.loss, found.lower, found.upper))`, for `found = estimate(scenarios)`.
+`check_surrogate` gives one that knows how far each loss may be off. Sorting preserves bounds, so any quantile read
+from it has bounds too.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, special
 
 from capmodel.arrays import Array, Columns, length, take
-from capmodel.capital.bounds import Estimate
+from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.proxies.error_map import ErrorMap, map_errors
 from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem
 from capmodel.proxies.regression.fitters.stepwise import fit_stepwise
@@ -53,15 +53,14 @@ class Surrogate:
         parts = (np.interp(factors[name], *line) for name, line in self.lines.items())
         return sum(parts, np.zeros(length(factors)))
 
-    def doubt(self, factors: Columns) -> Array:
+    def margin(self, factors: Columns) -> Array:
         """How far each scenario's loss may be off. Infinite where no known scenario is like it."""
         if self.errors is None:
             return np.full(length(factors), np.inf)
         return self.errors(factors, self.loss)
 
-    def estimate(self, factors: Columns, *, method: str = "", prudence: float = 1.0) -> Estimate:
-        loss, doubt = self.loss(factors), prudence * self.doubt(factors)
-        return Estimate(loss, loss - doubt, loss + doubt, flags={"outside_domain": np.isinf(doubt)})
+    def as_cheap_loss(self) -> CheapLoss:
+        return CheapLoss.of_surrogate(self.loss, self.margin, self.factors, rmse=self.rmse, fallible=not self.exact)
 
 
 def surrogate_rows(loss: Array) -> Array:

@@ -21,7 +21,7 @@ def cliff(factors):
 def test_bounds_hold_in_the_tail_of_fresh_scenarios():
     surrogate, fresh = checked(cliff, draw(20_000, 0)), draw(100_000, 1)
     tail = take(fresh, cliff(fresh) > np.quantile(cliff(fresh), 0.99))
-    found, truth = surrogate.estimate(tail), cliff(tail)
+    found, truth = surrogate.as_cheap_loss().estimate(tail), cliff(tail)
     assert np.mean(np.abs(found.loss - truth) > 2 * surrogate.rmse) > 0.5
     assert np.mean((found.lower <= truth) & (truth <= found.upper)) > 0.98
     assert np.isfinite(found.upper).mean() > 0.9
@@ -30,9 +30,9 @@ def test_bounds_hold_in_the_tail_of_fresh_scenarios():
 
 def test_there_is_no_bound_where_no_scenario_has_been():
     surrogate = checked(lambda factors: factors["a"] * factors["b"], draw(5_000, 0, correlation=0.95))
-    doubt = surrogate.doubt({"a": np.array([2.0, 2.0, 9.0]), "b": np.array([2.0, 0.0, 9.0])})
+    margin = surrogate.margin({"a": np.array([2.0, 2.0, 9.0]), "b": np.array([2.0, 0.0, 9.0])})
     assert surrogate.exact
-    assert doubt.tolist() == [pytest.approx(0, abs=1e-9), np.inf, np.inf]
+    assert margin.tolist() == [pytest.approx(0, abs=1e-9), np.inf, np.inf]
 
 
 def test_its_scenarios_do_not_fall_in_step_with_a_pattern():

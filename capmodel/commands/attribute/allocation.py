@@ -8,7 +8,6 @@ import numpy as np
 
 from capmodel.capital.allocation import Window
 from capmodel.capital.figures import Bounded, Figure
-from capmodel.commands.attribute import allocation as cautions
 from capmodel.commands.attribute.alone import MovingAlone
 from capmodel.commands.attribute.by_component import by_component, by_entity
 from capmodel.commands.attribute.by_factor import FactorSplit, split_by_factor
@@ -16,42 +15,49 @@ from capmodel.commands.attribute.hierarchy import CapitalHierarchy, Category
 from capmodel.commands.attribute.parts import BASE, INTERACTIONS, NOT_DIVERSIFIED, TAX_RELIEF, UNEXPLAINED, Part, Split
 from capmodel.commands.attribute.percentiles import Percentiles
 from capmodel.commands.attribute.result import Allocation, Leading
-from capmodel.commands.attribute.valuer import Valuer
 from capmodel.errors import some
 from capmodel.files.store.parquet import from_rows, write_table
+from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.report.wording import number
 
-_LEADING = 8
+_LEADING = 8  # factors named in the summary
+# Errors above this share of the SCR are worth a warning.
+_MATERIAL = 0.02
+_MISRANKED = (
+    "the scenarios around the SCR were picked by proxy losses that are too rough to rank them, so the "
+    "contributions follow the proxy's errors too. Improve the proxy."
+)
 
 
 def allocate(
     out: Path,
     split: Split,
-    valuer: Valuer,
+    cheap: CheapLoss,
     categories: Sequence[Category],
     entity_losses: Callable[[str], Bounded],
     percentiles: Percentiles,
 ) -> tuple[Allocation, list[str]]:
     """The figures, and any warnings. Each category's and factor's distribution is added to `percentiles`."""
     warnings: list[str] = []
-    if by_factor := split_by_factor(split, valuer):
+    if by_factor := split_by_factor(split, cheap):
         factors, grouped = _factors_and_categories(by_factor, categories, percentiles)
         by_factor.write_interactions(out)
         warnings += by_factor.warnings()
     else:
-        factors = [Part("factor", "(all factors)", valuer.basis, split.whole, split.whole, split.whole)]
+        factors = [Part("factor", "(all factors)", cheap.basis, split.whole, split.whole, split.whole)]
         grouped = []
         warnings.append(
             "the loss is not finite when one factor moves alone, so it is not split by factor. Check `risks.base`."
         )
-    components = by_component(split, valuer)
-    warnings += cautions.likely_mistakes(factors + components, split)
-    warnings += cautions.surrogate_doubts(factors + grouped, split) if valuer.doubt else ()
-    if valuer.basis == "exact" and split.proxied and cautions.misplaced(split.window, valuer):
+    components = by_component(split, cheap)
+    warnings += _likely_mistakes(factors + components, split)
+    if cheap.margin:
+        warnings += _surrogate_warnings(factors + grouped, split)
+    if cheap.basis == "exact" and split.proxied and _misranked(split.window, cheap):
         factors, components, grouped = (
             [replace(row, basis="proxy") for row in rows] for rows in (factors, components, grouped)
         )
-        warnings.append(cautions.MISPLACED)
+        warnings.append(_MISRANKED)
 
     rows = _completed("factor", factors, split) + _completed("component", components, split)
     rows += _completed("entity", by_entity(split, entity_losses), split) if split.sheet.entities else []
@@ -75,7 +81,7 @@ def allocate(
         leading_factors=_leading(listed, [row.contribution.value for row in listed]),
         leading_shares=_leading(named, [row.shapley.value for row in named]) + others,
         shapley_orders=by_factor.orders if by_factor else None,
-        surrogate_rmse=valuer.rmse,
+        surrogate_rmse=cheap.rmse,
         categories=[row for row in steps if row.is_printed] or None,
     ), warnings
 
@@ -83,11 +89,11 @@ def allocate(
 def _factors_and_categories(
     by_factor: FactorSplit, categories: Sequence[Category], percentiles: Percentiles
 ) -> tuple[list[Part], list[Part]]:
-    valuer = by_factor.valuer
-    alone = MovingAlone(by_factor.split, valuer, by_factor.base)
+    cheap = by_factor.cheap
+    alone = MovingAlone(by_factor.split, cheap, by_factor.base)
 
     def part(kind: str, name: str, factors: Sequence[str]) -> Part:
-        percentiles.add_alone(kind, name, alone(factors).distribution, valuer.basis, fallible=valuer.fallible)
+        percentiles.add_alone(kind, name, alone(factors).distribution, cheap.basis, fallible=cheap.fallible)
         return by_factor.part(kind, name, factors, alone(factors))
 
     grouped = [part("category", each.name, each.factors) for top in categories for each in top.walk()]
@@ -125,29 +131,21 @@ def _undiversified(rows: list[Part]) -> float:
 
 
 def _diversification_error(rows: list[Part], split: Split) -> float:
-    """At most: the errors are added up, since how they are correlated is not known."""
+    """An upper limit: the errors are added up, since how they are correlated is not known."""
     return split.scr_error + sum(figure.standard_error + figure.margin for figure in _standalones(rows))
 
 
-# Errors above this share of the SCR are worth a warning.
-_MATERIAL = 0.02
-MISPLACED = (
-    "the scenarios around the SCR were picked by proxy losses that are too rough to rank them, so the "
-    "contributions follow the proxy's errors too. Improve the proxy."
-)
-
-
-def misplaced(window: Window, valuer: Valuer) -> bool:
+def _misranked(window: Window, cheap: CheapLoss) -> bool:
     """Whether the window's true losses stray from those that chose it by enough to bend the split."""
-    errors = valuer.loss(window.scenarios) - window.loss
+    errors = cheap.loss(window.scenarios) - window.loss
     return bool(np.median(np.abs(errors)) > _MATERIAL * abs(window.scr))
 
 
-def likely_mistakes(rows: Sequence[Part], split: Split) -> Iterator[str]:
+def _likely_mistakes(rows: Sequence[Part], split: Split) -> Iterator[str]:
     scr = split.window.scr
     parts = [row for row in rows if row.kind == "component"]
-    for row in parts if len(parts) > 2 else ():
-        if abs(2 * row.contribution.value - scr) < 1e-4 * abs(scr):
+    for row in parts:
+        if len(parts) > 2 and abs(2 * row.contribution.value - scr) < 1e-4 * abs(scr):
             yield f"the component '{row.name}' is the sum of the others. If it is their total, the SCR is doubled."
     base = sum(row.contribution.value for row in rows if row.name == BASE)
     if split.from_data and abs(base) > abs(scr) / 2:
@@ -157,7 +155,7 @@ def likely_mistakes(rows: Sequence[Part], split: Split) -> Iterator[str]:
         )
 
 
-def surrogate_doubts(rows: Sequence[Part], split: Split) -> Iterator[str]:
+def _surrogate_warnings(rows: Sequence[Part], split: Split) -> Iterator[str]:
     figures = [(row.name, each) for row in rows for each in (row.contribution, row.shapley, row.standalone)]
     figures = [(name, each) for name, each in figures if not name.startswith("(")]
     opening, remedy = "the split by factor rests on a surrogate fitted to the run's losses", "Add a `proxy` section"

@@ -11,7 +11,7 @@ from capmodel.capital.distribution import LEVELS
 from capmodel.capital.figures import Bounded
 from capmodel.capital.standalone import StandaloneCurve, Tails, factor_curve
 from capmodel.commands.attribute.parts import Split, Standalone
-from capmodel.commands.attribute.valuer import Valuer
+from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.streams import stream
 
 # Up to this many scenarios, a category is valued in every one. A proxy can be far slower than a built-in model.
@@ -22,7 +22,7 @@ _PILOT = 16_384
 @dataclass
 class MovingAlone:
     split: Split
-    valuer: Valuer
+    cheap: CheapLoss
     base: Mapping[str, float]  # of the factors that the loss reads
     _curves: dict[str, StandaloneCurve] = field(default_factory=dict)
     _found: dict[frozenset[str], Standalone] = field(default_factory=dict)
@@ -36,7 +36,7 @@ class MovingAlone:
     def _one(self, name: str) -> Standalone:
         measure, values = self.split.measure, self.split.scenarios.column(name)
         ordered, levels = np.sort(values), (measure.level, *LEVELS)
-        curve = factor_curve(self.valuer.loss, name, ordered, self.base, levels, margin=self.valuer.doubt)
+        curve = factor_curve(self.cheap.loss, name, ordered, self.base, levels, margin=self.cheap.margin)
         self._curves[name] = curve
         # Sorted values are far quicker to interpolate.
         return Standalone.of(curve(ordered if measure.in_any_order else values), measure)
@@ -45,16 +45,17 @@ class MovingAlone:
         measure, table = self.split.measure, self.split.scenarios
         if not names:
             return Standalone.of(Bounded.exactly(np.zeros(table.count)), measure)
-        most = _ALL_IF_EXACT if self.valuer.basis == "exact" else _ALL_OTHERWISE
+        most = _ALL_IF_EXACT if self.cheap.basis == "exact" else _ALL_OTHERWISE
         if table.count <= most or measure.weights is not None:
             return Standalone.of(self._bounded(np.hstack([self._value(each) for each in table.blocks(names)])), measure)
         return Standalone.of(self._screened(names), replace(measure, replicate=None), sampled=_PILOT)
 
     def _screened(self, names: Sequence[str]) -> Bounded:
-        """In no order. Both tails are valued in full, and each other scenario takes the loss of a pilot one like it.
+        """The losses when these factors move together, in no particular order, without valuing every scenario.
 
-        The guide to which is which is the sum of the factors' own losses. The worse it ranks the pilot's losses, the
-        more scenarios are valued.
+        Scenarios are ranked by a guide: the sum of the factors' stand-alone losses. Both of its tails are valued in
+        full, and each other scenario takes the loss of a pilot scenario of similar rank. The worse the guide ranks
+        the pilot's losses, the wider the tails are.
         """
         for name in names:
             self([name])
@@ -72,8 +73,8 @@ class MovingAlone:
             passed.append(guides[~chosen])
             if chosen.any():
                 valued.append(self._value(take(block, chosen)))
-        standing_in = tails.nearest_pilots(pilot_guide, np.concatenate(passed))
-        return self._bounded(np.hstack([*valued, pilot_values[:, standing_in]]))
+        alike = tails.nearest_pilots(pilot_guide, np.concatenate(passed))
+        return self._bounded(np.hstack([*valued, pilot_values[:, alike]]))
 
     @cached_property
     def _pilot(self) -> Columns:
@@ -81,15 +82,15 @@ class MovingAlone:
         return self.split.scenarios.rows(np.sort(rows), list(self.base))
 
     def _value(self, moved: Columns) -> Array:
-        """A row of losses, less the base scenario's; and a row of their doubts, if those are measured."""
+        """A row of losses, less the base scenario's; and a row of their margins, if those are measured."""
         at_base = repeat(self.base)
         resting = {name: value for name, value in self.base.items() if name not in moved}
         scenarios = repeat(resting, length(moved)) | dict(moved)
         with np.errstate(invalid="ignore"):
-            loss = self.valuer.loss(scenarios) - self.valuer.loss(at_base)
-        doubt = self.valuer.doubt
-        return np.array([loss, doubt(scenarios) + doubt(at_base)] if doubt else [loss])
+            loss = self.cheap.loss(scenarios) - self.cheap.loss(at_base)
+        margin = self.cheap.margin
+        return np.array([loss, margin(scenarios) + margin(at_base)] if margin else [loss])
 
     def _bounded(self, values: Array) -> Bounded:
         loss = values[0]
-        return Bounded(loss, loss - values[1], loss + values[1]) if self.valuer.doubt else Bounded.exactly(loss)
+        return Bounded(loss, loss - values[1], loss + values[1]) if self.cheap.margin else Bounded.exactly(loss)

@@ -32,7 +32,7 @@ def board_panels(reader: ReportReader, stage: str, capital: Columns) -> Iterator
         reading += "".join(_MEANINGS.get(name, "") for name in dict.fromkeys(bar.name for bar in bars))
         if reader.headline.solvency and reader.headline.solvency.undiversified:
             reading += " The risks leave out the entities kept apart."
-        reading += _doubt(_risks(capital), reader.amounts)
+        reading += _error_sentence(_risks(capital), reader.amounts)
         yield ReportSection("What the capital is for", charts=[chart.read_as(reading)], board=2)
     yield from _biting_scenario(reader, stage, take(capital, capital["kind"] == "factor"))
 
@@ -47,7 +47,7 @@ def _risks(capital: Columns) -> Columns:
     return take(rows, own)
 
 
-def _doubt(risks: Columns, money: Money) -> str:
+def _error_sentence(risks: Columns, money: Money) -> str:
     """The widest of the stand-alone figures' 95% intervals. The oldest run folders have none."""
     if "standalone_lower" not in risks:
         return ""

@@ -8,13 +8,13 @@ from capmodel.arrays import COMPONENT, Array, Columns
 from capmodel.capital.figures import Bounded, Figure
 from capmodel.capital.standalone import largest_size, standalone_scr
 from capmodel.commands.attribute.parts import Part, Split
-from capmodel.commands.attribute.valuer import Valuer
 from capmodel.models.protocols import components_of, from_components
+from capmodel.proxies.cheap_loss import CheapLoss
 
 
-def by_component(split: Split, valuer: Valuer) -> list[Part]:
+def by_component(split: Split, cheap: CheapLoss) -> list[Part]:
     """Only the group's part of each, and only of entities that diversify."""
-    valuation, basis = _near_the_scr(split, valuer)
+    valuation, basis = _near_the_scr(split, cheap)
     owners = {name: entity for entity in split.sheet.entities for name in entity.components}
 
     def whole(name: str) -> Array | None:
@@ -40,13 +40,13 @@ def by_entity(split: Split, losses_of: Callable[[str], Bounded]) -> list[Part]:
     return _rows("entity", split, parts, whole, "proxy" if split.proxied else "exact")
 
 
-def _near_the_scr(split: Split, valuer: Valuer) -> tuple[Columns, str]:
+def _near_the_scr(split: Split, cheap: CheapLoss) -> tuple[Columns, str]:
     """The window's valuation, which is empty if the loss has no components, and its basis."""
     names = [name for name in split.components.names if name.startswith(COMPONENT)]
     if names:
         parts = components_of(split.components.rows(split.window.rows, names))
         return from_components(parts), "proxy" if split.proxied else "exact"
-    parts = components_of(valuer.valuation(split.window.scenarios)) if valuer.valuation else {}
+    parts = components_of(cheap.valuation(split.window.scenarios)) if cheap.valuation else {}
     return from_components(parts) if parts else {}, "exact"
 
 

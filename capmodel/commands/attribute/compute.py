@@ -15,19 +15,20 @@ from capmodel.capital.distribution import describe
 from capmodel.capital.figures import Bounded, Figure
 from capmodel.commands.attribute.allocation import allocate
 from capmodel.commands.attribute.error_shares import write_error_shares
+from capmodel.commands.attribute.group_loss import cheap_group_loss, stored_loss
 from capmodel.commands.attribute.hierarchy import UNCATEGORISED, Category, read_categories
 from capmodel.commands.attribute.parts import Split
 from capmodel.commands.attribute.percentiles import Percentiles
 from capmodel.commands.attribute.result import AttributeResult, ReverseStress
 from capmodel.commands.attribute.reverse_stress import ReverseSearch, write_reverse_stress
 from capmodel.commands.attribute.settings import OWN_FUNDS, AttributeSettings, CategorySettings
-from capmodel.commands.attribute.valuer import Valuer, cheap_valuer, stored_loss
 from capmodel.commands.bound import BoundResult
 from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, LOSSES, first_lacking
 from capmodel.errors import CapmodelError, InputError, some
 from capmodel.files.store.parquet import StoredTable, write_table
 from capmodel.proxies.base import ErrorParts, ProxySource
+from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.report.results.book import BookFigures
 from capmodel.report.results.capital import read_losses
 
@@ -71,20 +72,20 @@ def compute(context: Context, out: Path) -> AttributeResult:
         percentiles.write(out)
         return replace(result, warnings=["the SCR is infinite, so it cannot be allocated."])
 
-    split, valuer, categories = (
+    split, cheap, categories = (
         _split(context),
-        cheap_valuer(context, context.assumptions.balance),
+        cheap_group_loss(context, context.assumptions.balance),
         categories_of(context),
     )
     window = split.window
     _write_scenarios(out, base, window)
     if model:
         model.write_sensitivities(out, base, window)
-    allocation, warnings = allocate(out, split, valuer, categories, context.upstream.entity_losses, percentiles)
+    allocation, warnings = allocate(out, split, cheap, categories, context.upstream.entity_losses, percentiles)
     percentiles.write(out)
     if categories and categories[-1].name == UNCATEGORISED:
         warnings.append(f"no category holds {some(categories[-1].factors)}: see the row `{UNCATEGORISED}`.")
-    stresses, more = _reverse_stress(context, out, valuer)
+    stresses, more = _reverse_stress(context, out, cheap)
     return replace(
         result,
         biting_scenario=context.upstream.scenarios.rows(window.rows[[window.biting]], ["scenario"])["scenario"][0],
@@ -165,7 +166,7 @@ def _split(context: Context) -> Split:
     )
 
 
-def _reverse_stress(context: Context, out: Path, valuer: Valuer) -> tuple[list[ReverseStress], list[str]]:
+def _reverse_stress(context: Context, out: Path, cheap: CheapLoss) -> tuple[list[ReverseStress], list[str]]:
     """The figures, and any warnings. Every entity's loss counts here, whether or not it diversifies."""
     asked = context.settings.section_or_default(AttributeSettings).reverse_stress
     solvency, sheet = context.upstream.solvency(), context.assumptions.balance
@@ -182,10 +183,10 @@ def _reverse_stress(context: Context, out: Path, valuer: Valuer) -> tuple[list[R
         return [], warnings
     if sheet.undiversified:
         sheet = replace(sheet, entities=tuple(replace(entity, diversify=True) for entity in sheet.entities))
-        valuer = cheap_valuer(context, sheet)
+        cheap = cheap_group_loss(context, sheet)
     loss, weights = stored_loss(context, sheet), context.assumptions.measure.weights
     reverser = ReverseSearch(
-        valuer, context.assumptions.scenarios, context.upstream.scenarios, loss, weights, context.settings.seed
+        cheap, context.assumptions.scenarios, context.upstream.scenarios, loss, weights, context.settings.seed
     )
     found = []
     for target, amount in amounts.items():

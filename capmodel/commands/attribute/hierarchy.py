@@ -13,6 +13,7 @@ from capmodel.errors import InputError, suggest
 from capmodel.files.config.loading import Where
 
 UNCATEGORISED = "(uncategorised)"
+AFTER_TAX, BEFORE_TAX, DIVERSIFICATION = "(SCR after tax)", "(SCR before tax)", "(diversification)"
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,6 @@ def read_categories(stated: Mapping[str, Any], factors: Collection[str], where: 
     return [*top, Category(UNCATEGORISED, rest)] if top and rest else top
 
 
-AFTER_TAX, BEFORE_TAX, DIVERSIFICATION = "(SCR after tax)", "(SCR before tax)", "(diversification)"
-
-
 @dataclass(frozen=True)
 class CapitalHierarchy:
     split: Split
@@ -69,7 +67,7 @@ class CapitalHierarchy:
     basis: str
 
     def rows(self, top: Sequence[Category]) -> Iterator[HierarchyRow]:
-        """Each comes after the rows that add up to it."""
+        """The rows of categories.parquet. Each comes after the rows that add up to it."""
         named = {each.name for each in top}
         others = [
             part

@@ -108,7 +108,7 @@ class HierarchyRow(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class DesignPoint(Record):
-    """A row of reverse_stress.parquet: one way of losing an amount, and its likeliest scenario."""
+    """A row of reverse_stress.parquet: a locally likeliest scenario that loses an amount. Outputs call it a way."""
 
     target: str
     amount: float
@@ -126,7 +126,7 @@ class DesignPoint(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class ReverseStress(Record):
-    """The chance is of all ways together, and is NaN if none was found or one was refused."""
+    """The probability of losing an amount, over all design points. It is NaN if none was found or one was refused."""
 
     target: str  # `own_funds`, or the amount as text
     amount: float
@@ -146,8 +146,9 @@ class ReverseStress(Record):
         else:
             proviso = ", whose own error is not in the range" if self.basis == "proxy" else ""
             yield label, f"{_chance(self)}, on {self.basis} losses{proviso}"
-        for way in self.ways:
-            yield f"  way {way.way}", f"{_chance(way)}: {way.drivers}" + " (extrapolated)" * way.extrapolated
+        for point in self.ways:
+            note = " (extrapolated)" if point.extrapolated else ""
+            yield f"  way {point.way}", f"{_chance(point)}: {point.drivers}{note}"
 
 
 def _chance(found: DesignPoint | ReverseStress) -> str:

@@ -1,4 +1,4 @@
-"""For each amount to lose: the likeliest scenario of each way of losing it, and that way's chance."""
+"""For each amount to lose: its design points (the locally likeliest scenarios), and their probabilities."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ from scipy import special
 from capmodel.arrays import Array, Columns, repeat, slices
 from capmodel.capital.reverse import REACH, Probabilities, Region, design_points, memberships, probabilities
 from capmodel.commands.attribute.result import DesignPoint, ReverseStress
-from capmodel.commands.attribute.valuer import Valuer
 from capmodel.files.store.parquet import StoredTable, from_rows, write_table
+from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.report.wording import number
 from capmodel.risks.scenarios import NormalScores, Scenarios
 from capmodel.streams import stream
 
-# A way with less than this share of the whole chance is not listed.
+# A design point with less than this share of the whole probability is not listed.
 _LEAST_SHARE = 1e-3
 _DRIVERS, _LEAST_EFFECT = 3, 0.05
 _SAMPLE = 32_768
@@ -31,7 +31,7 @@ class ReverseSolution:
 
 @dataclass(frozen=True)
 class ReverseSearch:
-    valuer: Valuer
+    cheap: CheapLoss
     scenarios: Scenarios
     stored: StoredTable
     loss: Array  # in the run's own scenarios
@@ -39,7 +39,7 @@ class ReverseSearch:
     seed: int
 
     def __call__(self, target: str, amount: float) -> ReverseSolution:
-        rng, doubt = stream(self.seed, "reverse stress", repr(amount)), self.valuer.doubt
+        rng, margin = stream(self.seed, "reverse stress", repr(amount)), self.cheap.margin
         scores = (
             None if self.scenarios.sampler else NormalScores.of(self.scenarios.sample(_SAMPLE, "reverse", repeats=True))
         )
@@ -49,21 +49,21 @@ class ReverseSearch:
         def at(points: Array) -> Columns:
             return space.from_normals(np.clip(points, -REACH, REACH))
 
-        region = Region(lambda points: self.valuer.loss(at(points)), amount, space.dimension)
+        region = Region(lambda points: self.cheap.loss(at(points)), amount, space.dimension)
         in_run = float(np.average(self.loss >= amount, weights=self.weights))
         points = design_points(region, rng)
         if not points:
-            stress = ReverseStress(target=target, amount=amount, share_of_scenarios=in_run, basis=self.valuer.basis)
+            stress = ReverseStress(target=target, amount=amount, share_of_scenarios=in_run, basis=self.cheap.basis)
             missed = f"the search found no scenario that loses {number(amount)}, though some of the run's do."
             return ReverseSolution(stress, [], [missed] if in_run else [])
         if scores:
             chance = self._counted(scores, points, amount)
         else:
-            chance = probabilities(region, points, rng, (lambda each: doubt(at(each))) if doubt else None)
+            chance = probabilities(region, points, rng, (lambda each: margin(at(each))) if margin else None)
         return self._described(target, amount, in_run, np.transpose(points), at(np.transpose(points)), chance)
 
     def _counted(self, scores: NormalScores, points: Sequence[Array], amount: float) -> Probabilities:
-        """Imported scenarios are the only word on likelihood. The interval is Clopper and Pearson's."""
+        """Imported scenarios have no density, so they are counted. The interval is Clopper and Pearson's."""
         share = (
             np.full(len(self.loss), 1 / len(self.loss)) if self.weights is None else self.weights / self.weights.sum()
         )
@@ -85,41 +85,41 @@ class ReverseSearch:
     def _described(
         self, target: str, amount: float, in_run: float, points: Array, scenarios: Columns, chance: Probabilities
     ) -> ReverseSolution:
-        valuer, base = self.valuer, self.scenarios.base
-        loss = valuer.loss(scenarios)
+        cheap, base = self.cheap, self.scenarios.base
+        loss = cheap.loss(scenarios)
         spreads = {
             name: float(values.std()) for name, values in self.scenarios.sample(256, "reverse").items() if name in base
         }
-        outside = valuer.outside(scenarios) if valuer.outside else np.zeros(len(loss), dtype=bool)
+        outside = cheap.outside(scenarios)
         order = np.argsort(-chance.value[:-1], kind="stable")
         listed = [at for at in order if chance.value[at] >= _LEAST_SHARE * chance.value[-1]]
-        warnings = list(self._doubts(amount, outside[listed], chance, in_run))
-        refused = valuer.fallible & outside
-        ways: list[DesignPoint] = []
+        warnings = list(self._warnings(amount, outside[listed], chance, in_run))
+        refused = cheap.fallible & outside
+        described: list[DesignPoint] = []
         rows: list[dict[str, object]] = []
-        for place, at in enumerate((each for each in listed if not refused[each]), 1):
+        for rank, at in enumerate((each for each in listed if not refused[each]), 1):
             values = {name: float(scenarios[name][at]) for name in base}
             effects = self._effects(values, base, float(loss[at]))
-            ways.append(
+            described.append(
                 DesignPoint(
                     target=target,
                     amount=amount,
-                    way=place,
+                    way=rank,
                     probability=float(chance.value[at]),
                     standard_error=float(chance.standard_error[at]),
                     probability_lower=float(chance.ci_lower[at]),
                     probability_upper=float(chance.ci_upper[at]),
                     distance=float(np.linalg.norm(points[:, at])),
                     loss=float(loss[at]),
-                    drivers=_drivers(values, effects, _telling(scenarios, spreads, at)),
-                    basis=valuer.basis,
+                    drivers=_drivers(values, effects, _distinguishing_factor(scenarios, spreads, at)),
+                    basis=cheap.basis,
                     extrapolated=bool(outside[at]),
                 )
             )
             rows += [
                 {
                     "target": target,
-                    "way": place,
+                    "way": rank,
                     "factor": name,
                     "base": base[name],
                     "value": value,
@@ -132,20 +132,20 @@ class ReverseSearch:
             target=target,
             amount=amount,
             share_of_scenarios=in_run,
-            basis=valuer.basis,
+            basis=cheap.basis,
             probability=float(chance.value[-1]) if known else np.nan,
             standard_error=float(chance.standard_error[-1]) if known else np.nan,
             probability_lower=float(chance.ci_lower[-1]),
             probability_upper=float(chance.ci_upper[-1]),
-            ways=ways,
+            ways=described,
         )
         return ReverseSolution(stress, rows, warnings)
 
-    def _doubts(self, amount: float, outside: Array, chance: Probabilities, in_run: float) -> Iterator[str]:
+    def _warnings(self, amount: float, outside: Array, chance: Probabilities, in_run: float) -> Iterator[str]:
         if outside.any():
-            fate = "left out" if self.valuer.fallible else "an extrapolation, with no measured error"
+            fate = "left out" if self.cheap.fallible else "an extrapolation, with no measured error"
             yield (
-                f"{outside.sum()} way(s) of losing {number(amount)} lie beyond what the {self.valuer.basis} was fitted "
+                f"{outside.sum()} way(s) of losing {number(amount)} lie beyond what the {self.cheap.basis} was fitted "
                 f"to, and each is {fate}."
             )
         squares = (
@@ -164,26 +164,26 @@ class ReverseSearch:
         for at, name in enumerate(base):
             restored[name][at] = base[name]
         with np.errstate(invalid="ignore"):
-            return dict(zip(base, (loss - self.valuer.loss(restored)).tolist(), strict=True))
+            return dict(zip(base, (loss - self.cheap.loss(restored)).tolist(), strict=True))
 
 
-def _drivers(values: Mapping[str, float], effects: Mapping[str, float], telling: str | None) -> str:
-    """The factors that matter most; and the `telling` one, which sets this way apart."""
+def _drivers(values: Mapping[str, float], effects: Mapping[str, float], distinguishing: str | None) -> str:
+    """The factors that matter most; and the `distinguishing` one, which sets this design point apart."""
     sizes = dict(zip(effects, np.nan_to_num(list(effects.values())).tolist(), strict=True))
     leading = sorted(sizes, key=lambda name: -sizes[name])
     kept = [name for name in leading if sizes[name] > _LEAST_EFFECT * max(sizes[leading[0]], 0.0)][:_DRIVERS]
-    kept += [telling] if telling and telling not in kept else []
+    kept += [distinguishing] if distinguishing and distinguishing not in kept else []
     return ", ".join(f"{name} = {number(values[name], 3)}" for name in kept) or "no one factor"
 
 
-def _telling(scenarios: Columns, spreads: Mapping[str, float], at: int) -> str | None:
-    """The factor in which this way's scenario differs most from the one that is most like it."""
+def _distinguishing_factor(scenarios: Columns, spreads: Mapping[str, float], at: int) -> str | None:
+    """The factor in which this design point differs most from the one that is most like it."""
     gaps = np.array([np.abs(scenarios[name] - scenarios[name][at]) / (spreads[name] or 1.0) for name in spreads])
     others = np.delete(gaps, at, axis=1)
     return list(spreads)[int(others[:, others.sum(axis=0).argmin()].argmax())] if others.size else None
 
 
 def write_reverse_stress(out: Path, found: Sequence[ReverseSolution]) -> None:
-    if ways := [way.to_row() for each in found for way in each.stress.ways]:
-        write_table(out / "reverse_stress.parquet", from_rows(ways))
+    if points := [point.to_row() for each in found for point in each.stress.ways]:
+        write_table(out / "reverse_stress.parquet", from_rows(points))
         write_table(out / "reverse_scenarios.parquet", from_rows([row for each in found for row in each.scenarios]))

@@ -13,13 +13,14 @@ import numpy as np
 
 from capmodel.arrays import Array, Columns, concatenate, length, repeat
 from capmodel.capital.figures import Bounded, Measure
+from capmodel.commands.diff.old_loss import old_loss
 from capmodel.commands.diff.risk_changes import ImportChange, RiskChange
-from capmodel.commands.diff.stand_in import StandIn, stand_in
 from capmodel.commands.waterfall import StepLevel, movement_between_bounds, waterfall
 from capmodel.engine.overview import Overview
 from capmodel.errors import InputError, some
 from capmodel.files.store.folder import RunFolder
 from capmodel.models.registry import model_named
+from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.report.results.capital import LossResult
 from capmodel.risks.copulas.families import Copula
 from capmodel.risks.joint import Risks, Sampler
@@ -63,11 +64,10 @@ def analysis_of_change(
     ends, basis = {changed[-1]: StepLevel(after.scr, after.scr_lower, after.scr_upper)}, "the two runs' own figures"
     if len(changed) > 1:
         _require_separable(earlier, later, records, changed)
-        stand = stand_in(
+        cheap, basis = old_loss(
             earlier, list(records[0]["base"]), None if MODEL in changed or (risks and risks.renamed) else later
         )
-        ends |= _between(earlier.run, later.run, records, risks, stand, changed[:-1], before.scr)
-        basis = stand.basis
+        ends |= _between(earlier.run, later.run, records, risks, cheap, changed[:-1], before.scr)
     opening = StepLevel(before.scr, before.scr_lower, before.scr_upper)
     movements = waterfall(opening, STEPS, ends.get, movement_between_bounds)
     return [
@@ -122,7 +122,7 @@ def _between(
     new: RunFolder,
     records: list[dict[str, Any]],
     risks: _Change | None,
-    stand: StandIn,
+    cheap: CheapLoss,
     steps: Sequence[str],
     opening: float,
 ) -> dict[str, StepLevel]:
@@ -131,13 +131,13 @@ def _between(
 
     def level(blocks: Iterable[Columns], run: RunFolder, weights: Array | None) -> StepLevel:
         named = ({old_names.get(name, name): values for name, values in block.items()} for block in blocks)
-        losses = Bounded(
-            **concatenate([vars(stand.losses(repeat(records[0]["base"], length(each)) | each)) for each in named])
-        )
+        found = (cheap.estimate(repeat(records[0]["base"], length(each)) | each) for each in named)
+        columns = [{"loss": each.loss, "lower": each.lower, "upper": each.upper} for each in found]
+        losses = Bounded(**concatenate(columns))
         measure = _measure(run.index["config"]["capital"], len(losses.loss), weights)
         return StepLevel(measure(losses.loss), *measure.bounds(losses))
 
-    # The stand-in's own error at the start is carried through, so that it falls in no middle step.
+    # The cheap loss's own error at the start is carried through, so that it falls in no middle step.
     offset, ends = opening - level(_stored(old), old, _weights(old)).value, {}
     if isinstance(risks, ImportChange) and risks.recalibrated and risks.removed:
         kept = ({name: each for name, each in block.items() if name not in risks.removed} for block in _stored(old))

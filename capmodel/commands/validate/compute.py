@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from capmodel.arrays import Array, length, repeat
-from capmodel.capital.bounds import Proxy
+from capmodel.capital.bounds import Estimate, Proxy
 from capmodel.commands.validate.near_scr import misestimation, sensitivity
 from capmodel.commands.validate.points import ProxyLosses, ValidationPoints, gather
 from capmodel.commands.validate.result import ValidateResult
@@ -54,7 +54,7 @@ def compute(context: Context, out: Path) -> ValidateResult:
     if not np.isfinite(estimate.loss).all():
         raise InputError(f"{context.where('proxy')}: is not finite in a validation scenario. Check its domain.")
     # Movements are from the base scenario, where the proxy knows it.
-    based = np.isfinite(at_base.loss[0]) and not at_base.flags.get("outside_domain", np.zeros(1)).any()
+    based = np.isfinite(at_base.loss[0]) and not _count_outside_domain(at_base)
     factors = {name: seen.factors[name] for name in proxy.factors}
     total = Comparison(factors, seen.total, estimate.loss, seen.noise, float(at_base.loss[0]) if based else 0.0)
     components = {
@@ -65,7 +65,7 @@ def compute(context: Context, out: Path) -> ValidateResult:
         if name in seen.results and len(seen.results) > 1
     }
 
-    near, adjustment, doubts = misestimation(settings, points, total, proxy, run, fit_context.seed)
+    near, adjustment, near_warnings = misestimation(settings, points, total, proxy, run, fit_context.seed)
     refitter = source.refitter(fit_context, context.upstream.folder, context.upstream.provider(PROXY))
     whole = [
         *_on_residuals(total, limits),
@@ -106,13 +106,13 @@ def compute(context: Context, out: Path) -> ValidateResult:
         mae=float(np.abs(errors).mean()),
         rmse=float(np.sqrt(np.mean(errors**2))),
         largest_error=float(np.abs(errors).max()),
-        outside_domain_points=int(estimate.flags.get("outside_domain", np.zeros(1)).sum()),
+        outside_domain_points=_count_outside_domain(estimate),
         tests_passed=sum(row["passed"] is True for row in rows),
         tests_failed=len(failed),
         tests_not_run=sum(row["passed"] is None for row in rows),
         adjustment=adjustment,
         failures=_messages([row for row in failed if row["gates"]]),
-        warnings=warnings + doubts,
+        warnings=warnings + near_warnings,
     )
 
 
@@ -143,7 +143,7 @@ def _overfitting(refitter: Refitter | None, total: Comparison, limits: Threshold
     error, size = float(np.sqrt(np.mean(total.errors**2))), float(np.abs(total.heavy).max())
     held_out = error if refitter.held_out_rmse is None else refitter.held_out_rmse
     checks = validation.overfitting(refitter.in_sample_rmse, held_out, size, limits.overfitting)
-    # Noise in the fitting points swamps the in-sample error, so a sparing fit is the yardstick instead.
+    # Noise in the fitting points swamps the in-sample error, so a parsimonious fit is the yardstick instead.
     if parsimonious := refitter.parsimonious():
         yardstick = float(np.sqrt(np.mean((total.heavy - parsimonious.loss(total.factors)) ** 2)))
         others = validation.overfitting(yardstick, error, size, limits.overfitting)
@@ -183,3 +183,7 @@ def _write_residuals(out: Path, ids: Array, total: Comparison, components: dict[
     write_table(
         out / "residuals.parquet", columns | {name: each for name, each in total.factors.items() if name not in columns}
     )
+
+
+def _count_outside_domain(estimate: Estimate) -> int:
+    return 0 if estimate.outside_domain is None else int(estimate.outside_domain.sum())

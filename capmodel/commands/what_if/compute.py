@@ -13,13 +13,14 @@ from capmodel.commands.what_if.confirming import FEWEST_RUNS, TOLERANCE, WISHED_
 from capmodel.commands.what_if.moved import MovedScenarios, Outcome
 from capmodel.commands.what_if.result import MoveFigures, WhatIfResult
 from capmodel.commands.what_if.settings import WhatIfSettings
-from capmodel.commands.what_if.valuing import ProxyValuer, Reach, by_heavy_runs
+from capmodel.commands.what_if.valuing import Extrapolation, by_heavy_runs, by_proxy, for_moved_scenarios
 from capmodel.engine.balance import funded_balance
 from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS
 from capmodel.engine.group_bounds import GroupBounds
 from capmodel.errors import InputError, WaitingForResults, located
 from capmodel.files.store.parquet import StoredTable, from_rows, write_table
+from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.proxies.learning import Options
 from capmodel.report.results.capital import BOUNDS_IN_WORDS
 from capmodel.report.results.solvency import Solvency
@@ -49,7 +50,8 @@ def compute(context: Context, out: Path) -> WhatIfResult:
         rows = _each(context, moves, partial(_exactly, context, sheet))
     else:
         options, warnings = _confirming(context, len(moves))
-        rows = _each(context, moves, partial(_from_proxy, context, sheet, _valuer(context), options))
+        proxy, bounds = _proxy_and_bounds(context)
+        rows = _each(context, moves, partial(_from_proxy, context, sheet, proxy, bounds, options))
     funded_balance(context)  # waits for them, if the moves had nothing else to wait for
     warnings += _idle_factors(context, settings)
     figures = [each for each, _, _ in rows]
@@ -57,7 +59,7 @@ def compute(context: Context, out: Path) -> WhatIfResult:
     if sheet.entities:
         entities = [{"name": move.name} | each.to_row() for move, solvency, _ in rows for each in solvency.entities]
         write_table(out / "entities.parquet", from_rows(entities))
-    warnings += [f"{move.name}: {doubt}." for move, _, doubts in rows for doubt in doubts]
+    warnings += [f"{move.name}: {each}." for move, _, of_move in rows for each in of_move]
     return WhatIfResult(moves=figures, heavy_runs=sum(each.heavy_runs for each in figures), warnings=warnings)
 
 
@@ -75,8 +77,8 @@ def _each(context: Context, moves: Mapping[str, MovedScenarios], work: Callable[
     return done
 
 
-def _row(name: str, outcome: Outcome, basis: str, rests_on: str, outside: float, runs: int, doubts: list[str]) -> Row:
-    return MoveFigures.of(name, outcome, basis, rests_on, outside, runs), Solvency.of(outcome.position), doubts
+def _row(name: str, outcome: Outcome, basis: str, rests_on: str, outside: float, runs: int, warnings: list[str]) -> Row:
+    return MoveFigures.of(name, outcome, basis, rests_on, outside, runs), Solvency.of(outcome.position), warnings
 
 
 def _exactly(context: Context, sheet: BalanceSheet, name: str, moved: MovedScenarios) -> Row:
@@ -87,24 +89,28 @@ def _exactly(context: Context, sheet: BalanceSheet, name: str, moved: MovedScena
 def _from_proxy(
     context: Context,
     sheet: BalanceSheet,
-    valuer: ProxyValuer,
+    proxy: CheapLoss,
+    bounds: GroupBounds,
     options: Options | None,
     name: str,
     moved: MovedScenarios,
 ) -> Row:
-    outcome, reach = valuer(moved, sheet, context.assumptions.measure)
+    outcome, outside = by_proxy(moved, sheet, context.assumptions.measure, proxy, bounds)
     if options is None:
         kind = str(context.upstream.capital(BOUNDS).bounds)
         rests_on = f"the proxy's bounds, which are {BOUNDS_IN_WORDS.get(kind, kind)}"
-        return _row(name, outcome, "proxy", rests_on, reach.share, 0, list(_beyond_the_proxy(reach)))
+        return _row(name, outcome, "proxy", rests_on, outside.share, 0, list(_beyond_the_proxy(outside)))
     del outcome
     found = confirm(moved, sheet, context.assumptions.measure, context.models.heavy, options)
-    return _row(name, found.outcome, "confirmed", _LEARNED, reach.share, found.runs, list(found.doubts))
+    return _row(name, found.outcome, "confirmed", _LEARNED, outside.share, found.runs, list(found.doubts))
 
 
-def _beyond_the_proxy(reach: Reach) -> Iterator[str]:
-    places = ["the moved base scenario"] * reach.start
-    places += [f"{reach.share:.0%} of the scenarios around its SCR"] * (reach.share > _MOST_OUTSIDE)
+def _beyond_the_proxy(outside: Extrapolation) -> Iterator[str]:
+    places = []
+    if outside.start:
+        places.append("the moved base scenario")
+    if outside.share > _MOST_OUTSIDE:
+        places.append(f"{outside.share:.0%} of the scenarios around its SCR")
     if places:
         yield (
             f"the move leaves what the proxy has seen, in {' and '.join(places)}, so its figures may be far out. "
@@ -112,7 +118,7 @@ def _beyond_the_proxy(reach: Reach) -> Iterator[str]:
         )
 
 
-def _valuer(context: Context) -> ProxyValuer:
+def _proxy_and_bounds(context: Context) -> tuple[CheapLoss, GroupBounds]:
     proxy, source = context.upstream.proxy, context.settings.proxy_source
     assert source is not None
     if (read := source.loss_reads(proxy, context.assumptions.factors)) is None:
@@ -124,7 +130,8 @@ def _valuer(context: Context) -> ProxyValuer:
     method = context.settings.section_or_default(BoundSettings).method
     seen = cache(partial(_range_of, context.upstream.scenarios, proxy.factors))
     bounds_move = context.assumptions.scenarios.table is None or set(proxy.factors) <= set(read)
-    return ProxyValuer(proxy, method, GroupBounds.of_run(context, prudence), seen, bounds_move)
+    cheap = CheapLoss.of_proxy(proxy, method=method, prudence=prudence)
+    return for_moved_scenarios(cheap, seen, bounds_move=bounds_move), GroupBounds.of_run(context, prudence)
 
 
 def _range_of(stored: StoredTable, factors: tuple[str, ...]) -> Domain:
@@ -151,12 +158,12 @@ def wants_confirming(context: Context) -> bool:
 
 
 def _idle_factors(context: Context, settings: WhatIfSettings) -> list[str]:
-    by_proxy = context.settings.proxy_source is not None
-    read = (context.upstream.proxy.factors if by_proxy else context.models.model.factors) or tuple(
+    proxied = context.settings.proxy_source is not None
+    read = (context.upstream.proxy.factors if proxied else context.models.model.factors) or tuple(
         context.assumptions.factors.base
     )
     return [
-        f"{name}: moves '{factor}', which the {'proxy' if by_proxy else 'model'} does not read."
+        f"{name}: moves '{factor}', which the {'proxy' if proxied else 'model'} does not read."
         for name, move in settings.moves.items()
         for factor in move
         if factor not in read

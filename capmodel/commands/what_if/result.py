@@ -18,6 +18,8 @@ from capmodel.report.wording import Line, between, counts, number, plural
 NO_ERROR = "not known: the figures are the proxy's alone"
 _SPANS = ("scr_lower", "scr_upper", "own_funds_lower", "own_funds_upper", "ci_lower", "ci_upper")
 _RATIO_SPAN = ("solvency_ratio_lower", "solvency_ratio_upper")
+_SHOWN = ("name", "own_funds", "scr", "solvency_ratio", "scr_lower", "scr_upper", "basis", "proxy_error")
+_MOST_FOR_THE_BOARD = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,10 +104,6 @@ class WhatIfResult(Result):
         return {f"scr after {each.name}": each.scr for each in self.moves}
 
 
-_SHOWN = ("name", "own_funds", "scr", "solvency_ratio", "scr_lower", "scr_upper", "basis", "proxy_error")
-_MOST_FOR_THE_BOARD = 6
-
-
 def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     result, money = reader.results.find(WhatIfResult), reader.amounts
     assert result is not None
@@ -116,12 +114,13 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
         rough = each.basis == "proxy" and (each.outside_share > 0 or each.proxy_error == NO_ERROR)
         rough |= each.scr_upper - each.scr_lower > ROUGH * abs(each.scr)
         position = [money(each.own_funds), money(each.scr), ratio] if funded else [money(each.loss), money(each.scr)]
-        rows.append([each.name + " *" * rough, *position])
+        rows.append([f"{each.name} *" if rough else each.name, *position])
     headings = ["move", "own funds", "SCR", "ratio"] if funded else ["move", "loss", "SCR"]
-    notes = [f"The worst {len(moves)} of {len(result.moves)} moves."] * (len(moves) < len(result.moves))
-    notes += ["* Only an indication: it rests on the proxy where that is rough or untested."] * any(
-        row[0].endswith(" *") for row in rows
-    )
+    notes = []
+    if len(moves) < len(result.moves):
+        notes.append(f"The worst {len(moves)} of {len(result.moves)} moves.")
+    if any(row[0].endswith(" *") for row in rows):
+        notes.append("* Only an indication: it rests on the proxy where that is rough or untested.")
     short = [at for at, each in enumerate(moves) if each.solvency_ratio < 1]
     table = ReportTable("", headings, rows, [each != "move" for each in headings], short)
     yield ReportSection("What if", " ".join(notes), tables=[table], board=4)
@@ -130,7 +129,7 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
 
 
 def _worst(moves: Sequence[MoveFigures]) -> list[MoveFigures]:
-    """In the config's order: those with the lowest ratios, or with no own funds the greatest loss and SCR."""
+    """The moves with the lowest ratios, in the config's order. Without own funds, the greatest loss plus SCR."""
     ranked = sorted(moves, key=lambda each: (np.nan_to_num(each.solvency_ratio, nan=np.inf), -each.loss - each.scr))
     names = {each.name for each in ranked[:_MOST_FOR_THE_BOARD]}
     return [each for each in moves if each.name in names]

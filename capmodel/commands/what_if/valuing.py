@@ -1,20 +1,21 @@
 """A move's position from the proxy; or, with no proxy, by valuing every moved scenario."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from capmodel.arrays import Array, Columns, length
 from capmodel.capital.balance.position import GroupLosses, Position
 from capmodel.capital.balance.sheet import BalanceSheet, valuation_of
-from capmodel.capital.bounds import Proxy
+from capmodel.capital.bounds import Estimate
 from capmodel.capital.estimators import quantiles
 from capmodel.capital.figures import Measure
 from capmodel.commands.what_if.moved import MovedScenarios, Outcome, further_losses, is_finite, sheet_after
 from capmodel.engine.group_bounds import GroupBounds
 from capmodel.errors import InputError, WaitingForResults
 from capmodel.models.seam import Heavy
+from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.risks.domain import Domain
 
 
@@ -46,46 +47,49 @@ def by_heavy_runs(moved: MovedScenarios, sheet: BalanceSheet, measure: Measure, 
 
 
 @dataclass(frozen=True)
-class Reach:
-    """How far a move takes the proxy beyond what it has seen."""
+class Extrapolation:
+    """How far a move takes the proxy outside what it has seen."""
 
-    start: bool  # the moved base scenario is beyond it
-    share: float  # and this share of the scenarios around the SCR
+    start: bool  # the moved base scenario is outside
+    share: float  # and so is this share of the scenarios around the SCR
 
 
-@dataclass(frozen=True)
-class ProxyValuer:
-    proxy: Proxy
-    method: str
-    bounds: GroupBounds
-    # The range of the run's own scenarios, which stands in where a proxy does not say what it has seen.
-    scenarios: Callable[[], Domain]
-    bounds_move: bool  # not if they are read from columns of an imported table, which hold for its rows alone
+def for_moved_scenarios(proxy: CheapLoss, seen: Callable[[], Domain], *, bounds_move: bool) -> CheapLoss:
+    """The proxy, without any bounds that do not hold once scenarios are moved.
 
-    def __call__(self, moved: MovedScenarios, sheet: BalanceSheet, measure: Measure) -> tuple[Outcome, Reach]:
-        start, start_outside = self._value(moved.start)
-        outside: list[Array] = []
+    `seen` gives the range of the run's own scenarios, for a proxy that does not say what it has seen. Bounds do not
+    move if they are read from columns of an imported table, which hold for its rows alone.
+    """
 
-        def blocks() -> Iterator[GroupLosses]:
-            for block in moved.blocks(self.proxy.factors):
-                losses, flags = self._value(block)
-                outside.append(flags)
-                yield losses
-
-        outcome = _outcome(sheet, measure, start, GroupLosses.joined(blocks(), moved.count))
-        near = _around_the_scr(outcome.position)
-        return outcome, Reach(bool(start_outside[0]), float(np.concatenate(outside)[near].mean()))
-
-    def _value(self, factors: Columns) -> tuple[GroupLosses, Array]:
-        estimate = self.proxy.estimate(factors, method=self.method, prudence=self.bounds.prudence)
-        if np.isnan(estimate.loss).any():
+    def estimate(factors: Columns) -> Estimate:
+        found = proxy.estimate(factors)
+        if np.isnan(found.loss).any():
             raise InputError("the proxy's loss is not a number in some moved scenarios. Make the move smaller.")
-        lower = np.where((estimate.lower <= estimate.loss) & self.bounds_move, estimate.lower, -np.inf)
-        upper = np.where((estimate.upper >= estimate.loss) & self.bounds_move, estimate.upper, np.inf)
-        flags = [where for name, where in estimate.flags.items() if name.startswith("outside")]
-        outside = np.any(flags, axis=0) if flags else self.scenarios().outside(factors)
-        losses = self.bounds(factors, valuation_of(estimate) | {"lower": lower, "upper": upper})
-        return losses, np.broadcast_to(outside, length(factors))
+        lower = np.where((found.lower <= found.loss) & bounds_move, found.lower, -np.inf)
+        upper = np.where((found.upper >= found.loss) & bounds_move, found.upper, np.inf)
+        outside = seen().outside(factors) if found.outside is None else found.outside
+        return replace(found, lower=lower, upper=upper, outside=outside)
+
+    return replace(proxy, estimate=estimate)
+
+
+def by_proxy(
+    moved: MovedScenarios, sheet: BalanceSheet, measure: Measure, proxy: CheapLoss, bounds: GroupBounds
+) -> tuple[Outcome, Extrapolation]:
+    """`proxy` comes from `for_moved_scenarios`."""
+    outside: list[Array] = []  # for the moved base scenario, and then for each block
+
+    def value(factors: Columns) -> GroupLosses:
+        estimate = proxy.estimate(factors)
+        assert estimate.outside is not None
+        outside.append(np.broadcast_to(estimate.outside, length(factors)))
+        return bounds(factors, valuation_of(estimate) | {"lower": estimate.lower, "upper": estimate.upper})
+
+    start = value(moved.start)
+    losses = GroupLosses.joined((value(block) for block in moved.blocks(proxy.factors)), moved.count)
+    outcome = _outcome(sheet, measure, start, losses)
+    near = _around_the_scr(outcome.position)
+    return outcome, Extrapolation(bool(outside[0][0]), float(np.concatenate(outside[1:])[near].mean()))
 
 
 def _around_the_scr(position: Position) -> Array:

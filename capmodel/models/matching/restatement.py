@@ -4,7 +4,7 @@ With one residual fundamental spread for every portfolio, the liabilities' value
 depends on nothing else that is unknown. So bounds on that cost give bounds on the loss, and proved ones stay proved.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Restatement:
         loss, slack = found.pop("loss"), _ROUNDING * self.base_parts["asset_rates"]
         lower = np.where(estimate.lower == -np.inf, -np.inf, np.minimum(found.pop("lower"), loss) - slack)
         upper = np.maximum(found.pop("upper"), loss) + slack
-        return Estimate(loss, lower, upper, found, estimate.flags)
+        return replace(estimate, loss=loss, lower=lower, upper=upper, components=found)
 
     def _restate(self, factors: Columns, programme: Columns) -> dict[str, Array]:
         market = self.book.market(factors)

@@ -59,7 +59,7 @@ class MatchingProxy:
             np.minimum(joined["lower"], loss),
             np.maximum(joined["upper"], loss),
             components={"assets": joined["assets"], "liabilities": loss - joined["assets"]},
-            flags={"degenerate": joined["degenerate"]},
+            degenerate=joined["degenerate"],
         ).unbounded_where(self.data.domain.outside(factors))
         return self.restatement.apply(factors, estimate) if self.restatement else estimate
 

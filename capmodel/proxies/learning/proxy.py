@@ -102,7 +102,8 @@ class LearnedProxy:
         reach = prudence * self.stretch * self.size * sd
         loss, *parts = self.named(prediction.mean).values()
         components = dict(zip(self.components, parts, strict=True))
-        return Estimate(loss, infinite(lower - reach), infinite(upper + reach), components, {"outside_seen": outside})
+        lower, upper = infinite(lower - reach), infinite(upper + reach)
+        return Estimate(loss, lower, upper, components, outside=outside, extrapolates=True)
 
     def sd(self, factors: Columns) -> Array:
         """Of the total's error, with any doubt over a jump or a pocket."""

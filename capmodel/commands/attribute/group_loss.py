@@ -1,7 +1,7 @@
-"""A loss function that may be called many times, for splitting the SCR by factor."""
+"""The group's loss as a function that is cheap to call, for splitting the SCR by factor."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Protocol, runtime_checkable
 
@@ -10,35 +10,13 @@ import numpy as np
 from capmodel.arrays import Array, Columns, length
 from capmodel.capital.allocation import LossFunction
 from capmodel.capital.balance.sheet import BalanceSheet, Entity, valuation_of
-from capmodel.capital.bounds import Proxy
-from capmodel.capital.figures import Figure
+from capmodel.capital.bounds import Estimate, Proxy
 from capmodel.engine.context import Context
+from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.proxies.surrogate import check_surrogate
 
 # Ring-fenced funds get surrogates of their own while their number times that of the factors is within this.
 _MOST_FITTED = 60
-
-
-@dataclass(frozen=True)
-class Valuer:
-    """The group's loss by a function that is cheap to call, and what it rests on: exact, proxy or surrogate."""
-
-    loss: LossFunction
-    factors: tuple[str, ...]
-    basis: str
-    valuation: Callable[[Columns], Columns] | None = None  # with components, if it is the model itself
-    outside: LossFunction | None = None  # whether each scenario is beyond what a stand-in was fitted to
-    doubt: LossFunction | None = None  # how far each loss may be off, where that is measured
-    rmse: float | None = None  # a surrogate's
-    fallible: bool = False  # whether it is a surrogate that gets some known loss wrong
-
-    def vouched(self, figure: Figure) -> Figure:
-        """A figure with no bound is refused, unless the surrogate has yet to get a loss wrong."""
-        return (
-            replace(figure, value=np.nan, standard_error=np.nan)
-            if self.fallible and np.isinf(figure.margin)
-            else figure
-        )
 
 
 @runtime_checkable
@@ -48,25 +26,25 @@ class _Valuing(Protocol):
     def valuation(self, factors: Columns) -> Columns: ...
 
 
-def cheap_valuer(context: Context, sheet: BalanceSheet) -> Valuer:
-    """Of the entities that diversify on this sheet.
+def cheap_group_loss(context: Context, sheet: BalanceSheet) -> CheapLoss:
+    """The loss of the entities that diversify on this sheet.
 
-    A firm's own model is never run unasked, so its proxy stands in, or else a fit to the run's losses.
+    A firm's own model is never run unasked, so this uses its proxy, or else a surrogate fitted to the run's losses.
     """
     if context.settings.has_cheap_model and (value := context.models.exact_model.direct()):
-        return Valuer(_counted(sheet, value), context.models.model.factors, "exact", valuation=value)
+        return CheapLoss.exact(_counted(sheet, value), context.models.model.factors, valuation=value)
     names = tuple(context.assumptions.factors.base)
     if source := context.settings.proxy_source:
         proxy = context.upstream.proxy
         if (used := source.loss_reads(proxy, context.assumptions.factors)) is not None:
-            return Valuer(_counted(sheet, _valuing(proxy, sheet)), used, "proxy", outside=partial(_outside, proxy))
+            return _by_proxy(proxy, sheet, used)
         # Imported columns may hold the proxy's own results, and those are not risks.
         names = tuple(name for name in names if name not in proxy.factors) or names
-    return _surrogate_valuer(context, sheet, names)
+    return _by_surrogate(context, sheet, names)
 
 
 def stored_loss(context: Context, sheet: BalanceSheet) -> Array:
-    """The run's own figures for what `cheap_valuer` values."""
+    """The run's own figures for what `cheap_group_loss` values."""
     return _stored_sum(context, sheet.diversified) if sheet.entities else context.upstream.losses().column("loss")
 
 
@@ -87,13 +65,22 @@ def _valuing(proxy: Proxy, sheet: BalanceSheet) -> Callable[[Columns], Columns]:
     return lambda factors: valuation_of(proxy.estimate(factors, method="first-order", prudence=1.0))
 
 
-def _outside(proxy: Proxy, factors: Columns) -> Array:
-    flags = proxy.estimate(factors, method="first-order", prudence=1.0).flags
-    beyond = [flag for name, flag in flags.items() if name.startswith("outside")]
-    return np.asarray(np.any([np.zeros(length(factors), dtype=bool), *beyond], axis=0))
+def _by_proxy(proxy: Proxy, sheet: BalanceSheet, factors: tuple[str, ...]) -> CheapLoss:
+    total = CheapLoss.of_proxy(proxy, method="first-order", prudence=1.0)
+    loss = _counted(sheet, _valuing(proxy, sheet))
+
+    def estimate(scenarios: Columns) -> Estimate:
+        found = total.estimate(scenarios)
+        if not sheet.entities:
+            return found
+        # The proxy's bounds are on its total, and do not hold for the part of it that the group counts.
+        limit = np.full(length(scenarios), np.inf)
+        return replace(found, loss=loss(scenarios), lower=-limit, upper=limit)
+
+    return replace(total, factors=factors, loss=loss, estimate=estimate)
 
 
-def _surrogate_valuer(context: Context, sheet: BalanceSheet, names: tuple[str, ...]) -> Valuer:
+def _by_surrogate(context: Context, sheet: BalanceSheet, names: tuple[str, ...]) -> CheapLoss:
     """A ring-fenced fund's floor is a kink across its factors, which is better applied than fitted."""
     fit = partial(check_surrogate, partial(context.upstream.scenarios.rows, names=names))
     fenced = [entity for entity in sheet.diversified if entity.ring_fenced]
@@ -105,15 +92,9 @@ def _surrogate_valuer(context: Context, sheet: BalanceSheet, names: tuple[str, .
     def loss(factors: Columns) -> Array:
         return sum((np.maximum(fund.loss(factors), 0.0) for fund in funds), rest.loss(factors))
 
-    def doubt(factors: Columns) -> Array:
-        return sum((fund.doubt(factors) for fund in funds), rest.doubt(factors))
+    def margin(factors: Columns) -> Array:
+        return sum((fund.margin(factors) for fund in funds), rest.margin(factors))
 
-    return Valuer(
-        loss,
-        names,
-        "surrogate",
-        outside=lambda factors: np.isinf(doubt(factors)),
-        doubt=doubt,
-        rmse=sum(each.rmse for each in (rest, *funds)),
-        fallible=not all(each.exact for each in (rest, *funds)),
-    )
+    fits = (rest, *funds)
+    rmse, fallible = sum(each.rmse for each in fits), not all(each.exact for each in fits)
+    return CheapLoss.of_surrogate(loss, margin, names, rmse=rmse, fallible=fallible)

@@ -1,17 +1,17 @@
 """The old run's loss function, with bounds, from whatever its folder holds. It takes no heavy run."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from capmodel.arrays import Array, Columns, concatenate, take
-from capmodel.capital.bounds import Proxy
-from capmodel.capital.figures import Bounded
+from capmodel.capital.bounds import Estimate
 from capmodel.commands.bound import BoundResult
 from capmodel.engine.overview import Overview
 from capmodel.models.registry import model_named
+from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.proxies.saved import load_proxy
 from capmodel.proxies.surrogate import check_surrogate
 from capmodel.report.results.proxy import ProxyResult
@@ -20,22 +20,20 @@ from capmodel.report.results.proxy import ProxyResult
 _BOUNDED_SHARE = 0.1
 
 
-@dataclass(frozen=True)
-class StandIn:
-    losses: Callable[[Columns], Bounded]
-    basis: str
+def old_loss(earlier: Overview, factors: Sequence[str], same_model: Overview | None) -> tuple[CheapLoss, str]:
+    """The loss function, and what it is in words.
 
-
-def stand_in(earlier: Overview, factors: Sequence[str], same_model: Overview | None) -> StandIn:
-    """`same_model` is a later run whose losses are those of the same function, and so say more of it."""
+    `same_model` is a later run whose losses are those of the same function, and so say more of it.
+    """
     run, model = earlier.run, earlier.run.index["config"]["model"]
     if model and (function := model_named(model["type"]).loss_from_record(model)):
-        return StandIn(lambda scenarios: Bounded.exactly(function(scenarios)), f"the old {model['type']}")
+        return CheapLoss.exact(function), f"the old {model['type']}"
     if (fitted := earlier.results.find(ProxyResult)) is not None:
         bound = earlier.results.find(BoundResult)
-        estimate = partial(_bounded, load_proxy(run), bound.prudence if bound else 1.0)
-        losses = partial(_worst_bounded, load_proxy(run), estimate) if fitted.settled else estimate
-        return StandIn(losses, "the old proxy")
+        proxy = CheapLoss.of_proxy(load_proxy(run), method="certified", prudence=bound.prudence if bound else 1.0)
+        if fitted.settled:
+            proxy = replace(proxy, estimate=partial(_worst_bounded, proxy))
+        return proxy, "the old proxy"
     runs = [earlier, *([same_model] if same_model and not same_model.results.find(ProxyResult) else [])]
     known = [each.run.table(str(each.source), "losses").column("loss") for each in runs]
     tables = [each.run.table("simulate", "scenarios") for each in runs]
@@ -47,17 +45,13 @@ def stand_in(earlier: Overview, factors: Sequence[str], same_model: Overview | N
 
     surrogate = check_surrogate(scenarios_at, np.concatenate(known))
     whose = "both runs'" if len(runs) > 1 else "the old"
-    return StandIn(partial(_bounded, surrogate, 1.0), f"a surrogate fitted to {whose} losses")
+    return surrogate.as_cheap_loss(), f"a surrogate fitted to {whose} losses"
 
 
-def _bounded(proxy: Proxy, prudence: float, scenarios: Columns) -> Bounded:
-    found = proxy.estimate(scenarios, method="certified", prudence=prudence)
-    return Bounded(found.loss, found.lower, found.upper)
-
-
-def _worst_bounded(proxy: Proxy, estimate: Callable[[Columns], Bounded], scenarios: Columns) -> Bounded:
+def _worst_bounded(proxy: CheapLoss, scenarios: Columns) -> Estimate:
+    """Bounds for the worst scenarios only. Each of the others is taken at the proxy's loss."""
     loss = proxy.loss(scenarios)
     worst = np.flatnonzero(loss >= np.quantile(loss, 1 - _BOUNDED_SHARE, method="lower"))
-    found, lower, upper = estimate(take(scenarios, worst)), loss.copy(), loss.copy()
+    found, lower, upper = proxy.estimate(take(scenarios, worst)), loss.copy(), loss.copy()
     lower[worst], upper[worst] = found.lower, found.upper
-    return Bounded(loss, lower, upper)
+    return Estimate(loss, lower, upper)
