@@ -32,7 +32,7 @@ def coverage() -> None:
 
 
 def savings_step() -> None:
-    model, rng = built_in("{type: savings}").model, stream(0, "step")
+    model, rng = built_in("{type: savings}").models.model, stream(0, "step")
     factors, normals = {name: np.zeros(400) for name in model.factors}, np.empty((3, 4096))
     whole = seconds(lambda: model.inner(factors, 1024, rng), 5)
     drawing = seconds(lambda: [rng.standard_normal(out=normals) for _ in range(100 * (model.maturity - 1))], 5)

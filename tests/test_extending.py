@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from graphlib import TopologicalSorter
 
 import pyarrow.parquet as pq
 import pytest
@@ -45,3 +46,20 @@ def test_one_file_and_one_line_add_each(tmp_path):
     again = capmodel("worst-loss", "config.yaml", "--out", "out")
     assert "Worst loss" in again.stdout
     assert "worst-loss: up to date" in again.stderr
+
+
+def test_every_path_on_the_architecture_page_exists():
+    paths = re.findall(r"`(\w+/[\w/-]*(?:\.py)?)`", (ROOT / "docs" / "architecture.md").read_text())
+    known = [path.as_posix() + "/" * path.is_dir() for top in ("capmodel", "tests") for path in (ROOT / top).rglob("*")]
+    assert len(paths) > 50
+    assert [
+        path for path in paths if not any(each.endswith(f"/{path}") for each in [*known, "/capmodel/", "/tests/"])
+    ] == []
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    imports = {}
+    for path in (ROOT / "capmodel").rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        imports[module] = re.findall(r"from (capmodel\.[\w.]+) import", path.read_text(encoding="utf-8"))
+    assert len(list(TopologicalSorter(imports).static_order())) >= len(imports)  # it raises CycleError

@@ -5,7 +5,7 @@ from capmodel.models.base import ModelSettings
 
 MODELS: list[type[ModelSettings]] = load_all(
     "capmodel.models.builtin.formula:FormulaSettings",
-    "capmodel.models.matching.settings:MatchingSettings",
+    "capmodel.models.matching.build:MatchingSettings",
     "capmodel.models.connectors.python:PythonSettings",
     "capmodel.models.connectors.command:CommandSettings",
     "capmodel.models.connectors.handoff:HandoffSettings",

@@ -76,8 +76,8 @@ def test_a_model_keeps_the_contract(job, kind):
         np.testing.assert_allclose(apart["loss"], whole["loss"][rows], rtol=1e-9)
         # A later process finds every result in the ledger.
         later = context_of(job, kind)
-        assert np.array_equal(later.heavy.value(scenarios)["loss"], whole["loss"])
-        assert later.heavy.paid == 0
+        assert np.array_equal(later.models.heavy.value(scenarios)["loss"], whole["loss"])
+        assert later.models.heavy.paid == 0
         if direct := model.direct():
             np.testing.assert_allclose(pickle.loads(pickle.dumps(direct))(scenarios)["loss"], whole["loss"], rtol=1e-9)
     assert all(np.array_equal(scenarios[name], untouched[name]) for name in untouched)

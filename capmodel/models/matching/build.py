@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,16 +14,33 @@ from capmodel.files.tables.book import Liabilities, loadings_by_year, read_asset
 from capmodel.files.tables.credit import read_linked_shares
 from capmodel.files.tables.table import Table
 from capmodel.files.tables.unused import warn_of_unused
+from capmodel.models.base import BuildContext
 from capmodel.models.matching.book import Book
 from capmodel.models.matching.build_credit import build_credit
 from capmodel.models.matching.credit import Credit
-from capmodel.models.matching.factors import named_factors
+from capmodel.models.matching.factors import named_factors, warn_unless_standard_normal
+from capmodel.models.matching.model import BookModel
+from capmodel.models.matching.settings import BookSettings
+from capmodel.risks.scenarios import Scenarios
 
-if TYPE_CHECKING:
-    from capmodel.models.matching.settings import MatchingSettings
+
+class MatchingSettings(BookSettings):
+    """Liabilities valued as the cheapest portfolio that matches them."""
+
+    def build(self, context: BuildContext) -> BookModel:
+        book = build_book(self, context.where, context.valuation_date, list(context.base))
+        with located(context.where("model")):
+            return BookModel.of(book, context.base)
+
+    def check_risks(self, risks: Scenarios, where: Where) -> None:
+        if self.migration is not None and self.migration.factor in risks.base:
+            warn_unless_standard_normal(risks, self.migration.factor, where("model", "migration", "factor"))
+
+    def check_tables(self, where: Where, valuation_date: date | None) -> None:
+        build_book(self, where, valuation_date, None)
 
 
-def build_book(settings: "MatchingSettings", where: Where, today: date | None, factors: Sequence[str] | None) -> Book:
+def build_book(settings: BookSettings, where: Where, today: date | None, factors: Sequence[str] | None) -> Book:
     """`factors` are the risks' names; None if they are not known, and so cannot be checked."""
     problems = Problems()
     with problems.caught():

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,13 +25,11 @@ from capmodel.models.matching.book import Book
 from capmodel.models.matching.credit import FIXED, Credit, Migration
 from capmodel.models.matching.credit_settings import MigrationSettings, SpreadFile
 from capmodel.models.matching.factors import named_factors
-
-if TYPE_CHECKING:
-    from capmodel.models.matching.settings import MatchingSettings
+from capmodel.models.matching.settings import BookSettings
 
 
 def build_credit(
-    settings: "MatchingSettings", where: Where, assets: Table, book: Book, factors: Sequence[str] | None
+    settings: BookSettings, where: Where, assets: Table, book: Book, factors: Sequence[str] | None
 ) -> Credit:
     stated, migration = settings.fundamental_spread, settings.migration
     graded = isinstance(stated, SpreadFile) or migration or isinstance(settings.pass_through, dict)

@@ -1,26 +1,19 @@
-"""The `matching` model: its settings, and how they are built."""
+"""The `matching` model: its settings."""
 
-from datetime import date
 from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
-from capmodel.errors import located
-from capmodel.files.config.loading import Where
 from capmodel.files.config.table_settings import Curves
 from capmodel.files.config.values import NotNegative, NumberOrColumn, Share, Tables, one_or_by_name, option
-from capmodel.models.base import BuildContext, ModelSettings, Traits
-from capmodel.models.matching.build import build_book
+from capmodel.models.base import ModelSettings, Traits
 from capmodel.models.matching.credit_settings import FundamentalSpread, MigrationSettings
-from capmodel.models.matching.factors import warn_unless_standard_normal
-from capmodel.models.matching.model import BookModel
-from capmodel.risks.scenarios import Scenarios
 
 Shares: Any = one_or_by_name(Share)
 
 
-class MatchingSettings(ModelSettings):
-    """Liabilities valued as the cheapest portfolio that matches them."""
+class BookSettings(ModelSettings):
+    """The keys that describe a book."""
 
     type: Literal["matching"]
     assets: Tables = option(
@@ -66,15 +59,3 @@ class MatchingSettings(ModelSettings):
     @property
     def traits(self) -> Traits:
         return Traits(programme=True, book=True, from_base=True)
-
-    def build(self, context: BuildContext) -> BookModel:
-        book = build_book(self, context.where, context.valuation_date, list(context.base))
-        with located(context.where("model")):
-            return BookModel.of(book, context.base)
-
-    def check_risks(self, risks: Scenarios, where: Where) -> None:
-        if self.migration is not None and self.migration.factor in risks.base:
-            warn_unless_standard_normal(risks, self.migration.factor, where("model", "migration", "factor"))
-
-    def check_tables(self, where: Where, valuation_date: date | None) -> None:
-        build_book(self, where, valuation_date, None)
