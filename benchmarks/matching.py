@@ -87,11 +87,26 @@ def tenfold(book: Book) -> Book:
 def main() -> None:
     paper, large, credit = example("matching-paper"), example("matching-book"), example("matching-book", "credit.yaml")
     heading("Book", "capmodel, a scenario", "highspy loop", "Times faster", "Range", "Peak memory")
-    compare("5 bonds, 5 years", paper.model.programme, paper.scenarios.sample(65_536, "bench"), 65_536, 3_000)
-    scenarios, plain = large.scenarios.sample(5_000, "bench"), replace(large.model.programme, accumulated=False)
+    compare(
+        "5 bonds, 5 years",
+        paper.models.model.programme,
+        paper.assumptions.scenarios.sample(65_536, "bench"),
+        65_536,
+        3_000,
+    )
+    scenarios, plain = (
+        large.assumptions.scenarios.sample(5_000, "bench"),
+        replace(large.models.model.programme, accumulated=False),
+    )
     compare("500 bonds, 50 years", plain, scenarios, 5_000, 150)
-    compare("The same, `shortfall: accumulated`", large.model.programme, scenarios, 5_000, 150)
-    compare("The same, every option", credit.model.programme, credit.scenarios.sample(5_000, "bench"), 5_000, 150)
+    compare("The same, `shortfall: accumulated`", large.models.model.programme, scenarios, 5_000, 150)
+    compare(
+        "The same, every option",
+        credit.models.model.programme,
+        credit.assumptions.scenarios.sample(5_000, "bench"),
+        5_000,
+        150,
+    )
     compare("5,000 bonds, 50 years", tenfold(plain), scenarios, 500, 15)
 
 

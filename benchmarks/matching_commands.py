@@ -10,8 +10,8 @@ from benchmarks.matching import example, highspy_loop
 
 def main() -> None:
     paper, large = example("matching-paper"), example("matching-book")
-    scenarios = paper.scenarios.sample(5_000, "bench")
-    loop = seconds(lambda: highspy_loop(paper.model.programme, scenarios)) / 5_000
+    scenarios = paper.assumptions.scenarios.sample(5_000, "bench")
+    loop = seconds(lambda: highspy_loop(paper.models.model.programme, scenarios)) / 5_000
     with tempfile.TemporaryDirectory() as scratch:
         heading(
             "`target-exact` on matching-paper, 2 jobs", "Seconds", "Share of the loop's time for 100,000", "Peak memory"

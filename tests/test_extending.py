@@ -58,8 +58,12 @@ def test_every_path_on_the_architecture_page_exists():
 
 
 def test_no_modules_import_one_another_in_a_circle():
-    imports = {}
-    for path in (ROOT / "capmodel").rglob("*.py"):
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        imports[module] = re.findall(r"from (capmodel\.[\w.]+) import", path.read_text(encoding="utf-8"))
-    assert len(list(TopologicalSorter(imports).static_order())) >= len(imports)  # it raises CycleError
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "capmodel").rglob("*.py")
+    }
+    imports = {module: set() for module in paths}
+    for module, path in paths.items():
+        for source, name in re.findall(r"from (capmodel\.[\w.]+) import (\w*)", path.read_text(encoding="utf-8")):
+            imports[module].add(f"{source}.{name}" if f"{source}.{name}" in paths else source)
+    assert set(TopologicalSorter(imports).static_order()) == set(paths)  # a circle raises CycleError
