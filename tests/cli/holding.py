@@ -32,7 +32,8 @@ def hold(folder, log, mark, stage, arguments):
     def held(context, out):
         real(context, out)
         Path("held").touch()
-        time.sleep(600)
+        for _ in range(12_000):  # one long sleep would miss a signal that is delivered to another thread
+            time.sleep(0.05)
 
     stages[stage] = replace(stages[stage], compute=held)
     sys.argv = ["capmodel", *arguments]
