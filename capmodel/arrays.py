@@ -1,5 +1,6 @@
 """Array types, and the fixed blocks in which scenarios travel."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,13 @@ Columns = Mapping[str, Array]
 BLOCK = 65_536
 # Columns that hold a component of the loss are named with this prefix.
 COMPONENT = "loss:"
+# The column that holds the noise in each of a stochastic model's results.
+STANDARD_ERROR = "standard_error"
+
+
+def is_standard_error(name: str) -> bool:
+    """Whether a result of this name, in any case or spacing, is noise and so never a component."""
+    return re.sub(r"[\s_-]", "", name).casefold() == "standarderror"
 
 
 def slices(count: int, size: int) -> list[slice]:

@@ -25,7 +25,7 @@ from capmodel.version import FORMAT_VERSION
 
 _CLAIM = "identity.json"
 # These say how results are read, and change none of them.
-_READING = ("returns", "on_failure")
+_READING = ("returns", "on_failure", "noise")
 
 
 @dataclass

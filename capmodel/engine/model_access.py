@@ -116,6 +116,7 @@ class ModelAccess:
             tolerant=traits.tolerant,
             points=points,
             drawn=drawn,
+            noise=traits.noise,
         )
         heavy.watcher = self.counter
         if traits.firms_own and not is_used(home):

@@ -25,6 +25,7 @@ class Traits:
     handed_off: bool = False  # its results come back in a later call
     extra_runs: int = 0  # scenarios that the seam values of its own accord: the base, for own funds
     tolerant: bool = False  # a scenario in which it fails counts as the worst loss
+    noise: float | None = None  # the standard error of a result that comes with none, if that is declared
     programme: bool = False  # it is a matching programme, whose data can be proxied
     book: bool = False  # and that programme is a book of cash flows
     from_base: bool = False  # it measures the loss from `risks.base`, which is then part of its identity

@@ -2,6 +2,7 @@
 
     loss            base own funds less the scenario's own funds
     loss:<name>     a component; the components add up to the loss
+    standard_error  the noise in a stochastic model's result; NaN where it gives none
     anything else   a detail, kept beside the loss
 
 A model whose `returns` is `own_funds` has that word in place of `loss`, and the seam works out the losses.
@@ -56,7 +57,7 @@ class ModelFigures:
 
 
 class ExactModel(Model):
-    """Gives each scenario's loss, with no noise."""
+    """Gives each scenario's loss in one heavy run, though a firm's own may do so with noise."""
 
     MAY_TOLERATE: ClassVar[bool] = False  # its settings have `on_failure`
     returns: str = "loss"

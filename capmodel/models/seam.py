@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from capmodel.arrays import COMPONENT, Array, Columns, concatenate, length, repeat, take
+from capmodel.arrays import COMPONENT, STANDARD_ERROR, Array, Columns, concatenate, length, repeat, take
 from capmodel.errors import RunError, WouldRun
 from capmodel.files.store.ledger import Ledger, scenario_keys
 from capmodel.files.store.points import LAST_BITS, ROUNDING, KnownPoints
@@ -22,6 +22,7 @@ class BaseOwnFunds:
 
     total: float
     components: Mapping[str, float] = field(default_factory=dict)
+    standard_error: float | None = None  # of the total, which shifts every loss alike; None if it is not known
 
 
 class Heavy:
@@ -36,15 +37,18 @@ class Heavy:
         tolerant: bool = False,
         points: KnownPoints | None = None,
         drawn: bool = True,
+        noise: float | None = None,
     ) -> None:
         """With `tolerant`, a scenario in which the model fails has an infinite loss, and does not stop the run.
 
         With `points`, a scenario that was seen before but for rounding is taken for that one. That goes for the
         run's own scenarios only if they are `drawn`, and not read from a file.
+
+        `noise` is the standard error of any result for which the model gives none.
         """
         self.model, self.ledger = model, ledger
         self._pool, self._may_run, self._tolerant = pool, may_run, tolerant
-        self._points, self._drawn = points, drawn
+        self._points, self._drawn, self._noise = points, drawn, noise
         self._base = repeat({name: base[name] for name in model.factors or base}) if base else {}
         self._failed: dict[bytes, str] = {}  # by key, the cause. The ledger keeps none, so a later run tries again.
         self.paid = 0  # runs made by this process, as against those found in the ledger
@@ -54,6 +58,7 @@ class Heavy:
         self.failures: dict[bytes, Failure] = {}  # those that were given an infinite loss
         self.before_running: Callable[[], None] | None = None  # called once
         self.sample: list[tuple[Columns, Array]] = []  # the first scenarios asked for, with their losses
+        self.noise_seen = np.zeros(2)  # the sum of the standard errors of the results asked for, and their number
 
     @property
     def extras(self) -> int:
@@ -61,7 +66,11 @@ class Heavy:
         return int(self.model.returns == OWN_FUNDS)
 
     def value(self, scenarios: Columns, ids: Array | None = None) -> Valuation:
-        """The valuation of each scenario. `ids` mark the run's own scenarios, unless they are negative."""
+        """The valuation of each scenario. `ids` mark the run's own scenarios, unless they are negative.
+
+        It has a `standard_error` if the model gives any or declares its `noise`, with NaN for a result that has
+        neither. With own funds that is the noise of the scenario's own run: the base run's is in `base_own_funds`.
+        """
         factors = {name: scenarios[name] for name in self.model.factors or scenarios}
         if ids is None or self._drawn:
             factors = self.recognised(factors, ids)
@@ -94,7 +103,8 @@ class Heavy:
             return None if total is None else BaseOwnFunds(total)
         results, prefix = self._results(self._base, None), f"{OWN_FUNDS}:"
         parts = {name.removeprefix(prefix): float(each[0]) for name, each in results.items() if name.startswith(prefix)}
-        return BaseOwnFunds(float(results[OWN_FUNDS][0]), parts)
+        error = float(results[STANDARD_ERROR][0]) if STANDARD_ERROR in results else np.nan
+        return BaseOwnFunds(float(results[OWN_FUNDS][0]), parts, None if np.isnan(error) else error)
 
     def _results(self, factors: Columns, ids: Array | None) -> Valuation:
         """As the model returns them. With `extras`, the first scenario is the base."""
@@ -115,7 +125,15 @@ class Heavy:
             values = self._with_failures(factors, keys, ids, found, values)
         if self.extras and not np.isfinite(values[OWN_FUNDS][0]):
             raise RunError("own funds are not finite in the base scenario. Check the model, and `risks.base`.")
-        return values
+        return self._with_noise(values, len(keys))
+
+    def _with_noise(self, values: Valuation, count: int) -> Valuation:
+        if STANDARD_ERROR not in values and self._noise is None:
+            return values
+        given = values.get(STANDARD_ERROR, np.full(count, np.nan))
+        errors = np.where(np.isfinite(given), given, np.nan if self._noise is None else self._noise)
+        self.noise_seen += np.nansum(errors), np.isfinite(errors).sum()
+        return values | {STANDARD_ERROR: errors}
 
     def _run(self, factors: Columns, keys: Array, ids: Array | None, missing: Array) -> None:
         missing = missing[np.sort(np.unique(keys[missing, 0] ^ keys[missing, 1], return_index=True)[1])]

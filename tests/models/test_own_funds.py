@@ -67,7 +67,7 @@ def test_components_of_own_funds_become_components_of_the_loss(job):
 
 def test_base_own_funds_are_offered_by_component_and_serve_a_direct_valuation(job):
     configure(job, "python")
-    heavy = catalogue().context(catalogue().load(job.folder / "config.yaml"), job.out, Pool()).heavy
+    heavy = catalogue().context(catalogue().load(job.folder / "config.yaml"), job.out, Pool()).models.heavy
     stressed = {"a": np.array([-1.0]), "b": np.zeros(1)}
     assert heavy.value(stressed)["loss"] == heavy.model.direct()(stressed)["loss"] == 45
     base = heavy.base_own_funds()

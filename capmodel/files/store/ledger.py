@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 from filelock import FileLock, Timeout
 
-from capmodel.arrays import Array, Columns, length
+from capmodel.arrays import STANDARD_ERROR, Array, Columns, is_standard_error, length
 from capmodel.errors import RunError
 from capmodel.files.store.files import json_text, require_known_format, write_atomically
 from capmodel.version import FORMAT_VERSION
@@ -101,13 +101,13 @@ class Ledger:
             return None
         table = pa.ipc.open_file(content).read_all()
         require_known_format(int(table.schema.metadata[b"format_version"]), path)
-        return {name: table.column(name).to_numpy() for name in table.schema.names}
+        return _with_error_apart({name: table.column(name).to_numpy() for name in table.schema.names})
 
     def add(self, keys: Array, values: Columns) -> None:
         if not len(keys):
             return
         columns = {**dict(zip(_KEY, keys.T, strict=True)), **values}
-        if self._runs and set(columns) != set(self._runs[0]):
+        if self._runs and set(columns) ^ set(self._runs[0]) not in (set(), {STANDARD_ERROR}):
             raise RunError(
                 f"the model returned {sorted(values)}, but other columns before. Return the same components "
                 "every time; if the model has changed, change its `version`."
@@ -128,6 +128,10 @@ class Ledger:
 
     def _hold(self, run: dict[str, Array]) -> None:
         run = _sorted(run)
+        if any(STANDARD_ERROR in each for each in (run, *self._runs)):
+            for each in (run, *self._runs):  # some results may have come without one
+                if STANDARD_ERROR not in each:
+                    each[STANDARD_ERROR] = np.full(length(each), np.nan)
         while self._runs and length(self._runs[-1]) <= length(run) < 1_000_000:
             last = self._runs.pop()
             run = _sorted({name: np.concatenate([last[name], run[name]]) for name in last})
@@ -169,6 +173,16 @@ def copy_results(source: Path, target: Path) -> None:
 
 def _is_batch(name: str) -> bool:
     return name.endswith(".arrow") and not name.startswith(".")  # macOS writes a ._ file beside each on some drives
+
+
+def _with_error_apart(batch: dict[str, Array]) -> dict[str, Array]:
+    """Releases up to 1.1 took a standard error for a component, and added it to the loss or to own funds."""
+    for name in list(batch):
+        total, _, component = name.partition(":")
+        if total in batch and is_standard_error(component):
+            batch[STANDARD_ERROR] = batch.pop(name)
+            batch[total] = batch[total] - batch[STANDARD_ERROR]
+    return batch
 
 
 def _sorted(run: dict[str, Array]) -> dict[str, Array]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capmodel.arrays import Array, Columns
+from capmodel.arrays import STANDARD_ERROR, Array, Columns
 from capmodel.errors import InputError, some
 from capmodel.files.tables.cells import fold, readings
 from capmodel.files.tables.reader import read_table
@@ -32,6 +32,7 @@ class ResultsLayout:
 class ReturnedRow:
     values: tuple[float, ...]  # the total, then each component
     place: str
+    standard_error: float = np.nan  # of the total, if the row gives one
 
 
 class ReturnedResults:
@@ -50,7 +51,7 @@ class ReturnedResults:
     def read(self, source: Source, asked: Collection[int]) -> None:
         total, components = self.layout.total, self.layout.components
         table = read_table(source, [*ID_LABELS, total, *components])
-        id_column = _id_column(table, asked, (total, *components))
+        id_column = _id_column(table, asked, (total, *components, STANDARD_ERROR))
         ids = [_whole_number(text) for text in id_column.text()]
         self.tables.append((table, ids))
         if strangers := [each or text for each, text in zip(ids, id_column.text(), strict=True) if each not in asked]:
@@ -67,16 +68,22 @@ class ReturnedResults:
         values = np.column_stack([column.parse() for column in columns])
         if not products:
             _refuse_rows_by_product(table, wanted, values[:, 0])
+        errors, bad_errors = _standard_errors(table)
         for position, scenario in wanted.items():
-            row, place = values[position].tolist(), id_column.place(position)
+            row, place, error = values[position].tolist(), id_column.place(position), errors[position]
             if bad := [column for column, value in zip(columns, row, strict=True) if not self._valid(value)]:
                 text = bad[0].take(np.array([position])).text()[0]
                 self.faults[scenario] = f"{place}: '{bad[0].label}' of scenario {scenario} is '{text}', not a number."
                 self.failed |= {scenario} if text else set()
+            elif position in bad_errors:
+                self.faults[scenario] = (
+                    f"{place}: the standard error of scenario {scenario} is '{bad_errors[position]}'. Give a number "
+                    "that is 0 or more, or leave it blank."
+                )
             elif products:
-                self._add_product(scenario, products[position], ReturnedRow(tuple(row), place))
+                self._add_product(scenario, products[position], ReturnedRow(tuple(row), place, error))
             else:
-                self._add(scenario, ReturnedRow((sum(row), *row) if summed else tuple(row), place))
+                self._add(scenario, ReturnedRow((sum(row), *row) if summed else tuple(row), place, error))
 
     def _valid(self, value: float) -> bool:
         """The firm may lose without limit, but not gain."""
@@ -120,7 +127,9 @@ class ReturnedResults:
         if all(name in parts for name in names):
             values = [parts[name].values[0] for name in names]
             shown = values if self.layout.components else []
-            self._add(scenario, ReturnedRow((sum(values), *shown), result.place))
+            # Products often share their paths. The sum of their errors holds however those are correlated.
+            errors = [error for name in names if not np.isnan(error := parts[name].standard_error)]
+            self._add(scenario, ReturnedRow((sum(values), *shown), result.place, sum(errors) if errors else np.nan))
 
     def _add(self, scenario: int, result: ReturnedRow) -> None:
         total, *parts = result.values
@@ -161,11 +170,12 @@ class ReturnedResults:
         return scenario in self.failed and scenario not in self.good
 
     def valuation(self, ids: Sequence[int]) -> dict[str, Array]:
-        """The total and the components for these usable ids."""
+        """The total and the components for these usable ids; and their standard errors, if any has one."""
         total = self.layout.total
         names = (total, *(f"{total}:{name}" for name in self.layout.components))
         rows = np.array([self.good[scenario].values for scenario in ids]).reshape(len(ids), len(names))
-        return dict(zip(names, rows.T, strict=True))
+        errors = np.array([self.good[scenario].standard_error for scenario in ids])
+        return dict(zip(names, rows.T, strict=True)) | ({} if np.isnan(errors).all() else {STANDARD_ERROR: errors})
 
     def problems(self, *, but_failures: bool = False) -> list[str]:
         faults = [
@@ -183,6 +193,16 @@ class ReturnedResults:
         names = self.layout.components or self.layout.products
         absent = [name for name in names if name not in self._by_product[partial[0]]]
         return f"{len(partial):,} scenario(s) lack a product's row: {partial[0]} has none for {some(absent)}."
+
+
+def _standard_errors(table: Table) -> tuple[list[float], dict[int, str]]:
+    """Each row's, or NaN where it has none; and by row, the text of those that cannot be one."""
+    column = table.find(STANDARD_ERROR)
+    if column is None:
+        return [np.nan] * len(table), {}
+    errors, texts = column.parse(), column.text()
+    invalid = np.flatnonzero(~(np.isfinite(errors) & (errors >= 0))).tolist()
+    return errors.tolist(), {at: texts[at] for at in invalid if texts[at]}
 
 
 def _id_column(table: Table, asked: Collection[int], results: Sequence[str]) -> Column:

@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from capmodel.arrays import Array, Columns, concatenate, slices, take
+from capmodel.arrays import STANDARD_ERROR, Array, Columns, concatenate, slices, take
 from capmodel.errors import InputError, Problems, WaitingForResults, some
 from capmodel.files.config.values import File, Label, option
 from capmodel.files.store.files import csv_text, data_hash, write_atomically
@@ -131,6 +131,13 @@ class HandoffModel(ExactModel):
                 )
                 remedy = ""
         _refuse(problems)
+        without = np.flatnonzero(found & np.isnan(held.get(STANDARD_ERROR, np.nan)))
+        results = (returned.good.get(labels[row]) for row in without)
+        if late := [each for each in results if each is not None and each.standard_error > 0]:
+            log.warning(
+                f"{late[0].place}: {len(late):,} result(s) now have a standard error, but were taken without one. "
+                f"Set `model.noise`; or delete {ledger.folder}/*.arrow and run with --force, to read them afresh."
+            )
 
     def _issue(self, factors: Columns, keys: Array) -> Array:
         """Each scenario's id. Those that have none yet get one, and go into a request file."""

@@ -111,6 +111,7 @@ class PythonSettings(InConfigFolder):
             "returns": self.returns == OWN_FUNDS,
             "vectorised": not self.vectorised,
             "on_failure": self.on_failure != "stop",
+            "noise": self.noise is not None,
         }
         for key, stated in plain_only.items():
             if stated and (self.nested or self.matching):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from capmodel.arrays import Array
+from capmodel.arrays import STANDARD_ERROR, Array, is_standard_error
 from capmodel.errors import RunError, some
 from capmodel.models.connectors.user_code import ONE_AT_A_TIME, UserFunction
 from capmodel.models.protocols import Valuation, stated_total
@@ -60,10 +60,28 @@ def _named_parts(result: Any, *, one_scenario: bool) -> Mapping[Any, Any]:
     return dict(result.items()) if one_scenario and _has_index(result) else {}
 
 
+def _standard_error(function: UserFunction, parts: Mapping[str, Array], returns: str) -> Valuation:
+    """Empty if it returned none."""
+    names = [name for name in parts if is_standard_error(name)]
+    if not names:
+        return {}
+    if len(names) > 1:
+        raise RunError(f"{function} returned both '{names[0]}' and '{names[1]}'. Return one standard error.")
+    if len(parts) == 1:
+        raise RunError(f"{function} returned a '{names[0]}' alone. Return '{returns}' beside it.")
+    errors = parts[names[0]]
+    if (errors < 0).any():
+        raise RunError(f"{function} returned a '{names[0]}' of {np.nanmin(errors):g}. It must be 0 or more.")
+    return {STANDARD_ERROR: errors}
+
+
 def valuation_of(
     function: UserFunction, result: Any, shape: tuple[int, ...], *, returns: str, details: Sequence[str]
 ) -> Valuation:
-    """The columns `returns` and `<returns>:<component>`, and the details. One scenario alone has the shape ()."""
+    """The columns `returns` and `<returns>:<component>`, any standard error, and the details.
+
+    One scenario alone has the shape ().
+    """
     named = _named_parts(result, one_scenario=not shape)
     parts = {str(name): by_scenario(function, f"'{name}'", each, shape, spread=True) for name, each in named.items()}
     if not parts:
@@ -72,8 +90,9 @@ def valuation_of(
         raise RunError(f"{function} returned no '{absent[0]}', which `details` names.")
     if "loss" in parts and returns != "loss":
         raise RunError(f"{function} returned a 'loss', though it has `returns: {returns}`. Remove one or the other.")
-    total = returns if returns in parts else stated_total([name for name in parts if name not in details]) or ""
-    kept = {name: parts.pop(name) for name in details}
+    kept = {name: parts[name] for name in details} | _standard_error(function, parts, returns)
+    parts = {name: each for name, each in parts.items() if name not in details and not is_standard_error(name)}
+    total = returns if returns in parts else stated_total(parts) or ""
     stated = parts.pop(total, None)
     if stated is not None and not parts:
         return {returns: stated, **kept}

@@ -6,8 +6,9 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
+from capmodel.arrays import is_standard_error
 from capmodel.files.config.document import Text
-from capmodel.files.config.values import Count, File, Files, Names, option, to_decimal
+from capmodel.files.config.values import Count, File, Files, Names, NotNegative, option, to_decimal
 from capmodel.files.tables.results import ResultsLayout
 from capmodel.models.base import ModelSettings, Traits
 from capmodel.models.protocols import OWN_FUNDS
@@ -51,6 +52,9 @@ class OwnModel(ModelSettings):
     on_failure: Literal["stop", "worst"] = option(
         "stop", "`worst` counts a scenario in which the model fails as an infinite loss, and reports it."
     )
+    noise: NotNegative | None = option(
+        None, "For a stochastic model: the standard deviation of a result that comes with no `standard_error`."
+    )
     inputs: Files = option((), "Files or folders that the model reads. A change to one makes it a new model.")
     batch: Count | None = option(None, "The most scenarios in one call, or in one request file.")
 
@@ -68,7 +72,12 @@ class OwnModel(ModelSettings):
 
     @property
     def traits(self) -> Traits:
-        return Traits(firms_own=True, extra_runs=int(self.returns == OWN_FUNDS), tolerant=self.on_failure == "worst")
+        return Traits(
+            firms_own=True,
+            extra_runs=int(self.returns == OWN_FUNDS),
+            tolerant=self.on_failure == "worst",
+            noise=self.noise,
+        )
 
 
 class ReturnsFiles(OwnModel):
@@ -88,7 +97,8 @@ class ReturnsFiles(OwnModel):
 
     @property
     def layout(self) -> ResultsLayout:
-        return ResultsLayout(self.returns, self.components, self.products)
+        components = tuple(name for name in self.components if not is_standard_error(name))
+        return ResultsLayout(self.returns, components, self.products)
 
 
 class InConfigFolder(OwnModel):
