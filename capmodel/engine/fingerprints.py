@@ -16,6 +16,16 @@ from capmodel.proxies.saved import proxy_stage
 from capmodel.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "pyarrow", "highspy", "numba", "scikit-learn")
+Stamp = tuple[int, int] | None
+
+
+def file_stamp(path: Path) -> Stamp:
+    """A file's size and the time at which it was last saved; None if it is gone."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
 
 
 @cache
@@ -37,6 +47,11 @@ class Fingerprints:
     ) -> None:
         self._digest, self._listing, self._separator = digest, listing, separator
         self._hashes: dict[Path, str] = {}
+        self._stamps: dict[Path, Stamp] = {}
+
+    def stamp(self, path: Path) -> Stamp:
+        """As it was before the file was first hashed here."""
+        return self._stamps.setdefault(path, file_stamp(path))
 
     def of(self, value: Any) -> Any:
         """Settings at their defaults are left out, so a key added in a later release changes nothing."""
@@ -79,6 +94,7 @@ class Fingerprints:
                 self._hashes[path] = data_hash(self._within(path))
             else:
                 read_bytes(path, 0)
+                self.stamp(path)
                 self._hashes[path] = self._digest(path)
         return self._hashes[path]
 

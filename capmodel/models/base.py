@@ -47,6 +47,7 @@ class BuildContext:
     folder: Path = Path()  # the run folder
     portable: bool = False  # whether workers may lack our disk
     ledger: Path = Path()  # the folder of this model's results
+    edition: str = ""  # changes whenever one of the model's files is saved, even with the same contents
 
     def require(self, names: Sequence[str]) -> None:
         if absent := [name for name in names if name not in self.base]:

@@ -20,6 +20,7 @@ import numpy as np
 
 from capmodel.arrays import BLOCK, COMPONENT, Array, Columns, slices, take
 from capmodel.capital.allocation import Window
+from capmodel.capital.figures import Bounded
 from capmodel.errors import CapmodelError
 from capmodel.files.store.ledger import Ledger
 from capmodel.parallel import Pool
@@ -38,6 +39,7 @@ class ValuationRequest:
     asked: int  # how many were wanted, counting those that the ledger held
     tolerant: bool = False  # a scenario that fails will not stop the run, so each must be found
     failed: dict[int, str] = field(default_factory=dict)  # the model adds the rows that failed, with the cause
+    expected: Bounded | None = None  # a proxy's prediction of each total that the model `returns`; NaN if it has none
 
 
 class Model:
@@ -63,7 +65,10 @@ class ExactModel(Model):
     returns: str = "loss"
 
     def run(self, request: ValuationRequest, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
-        """Yield (rows, their valuation) as results arrive; raise once all that arrived are yielded."""
+        """Yield (rows, their valuation) as results arrive; raise once all that arrived are yielded.
+
+        The ledger holds them by the time that the next are asked for, and not before.
+        """
         raise NotImplementedError
 
     def direct(self) -> Callable[[Columns], Valuation] | None:
@@ -75,6 +80,9 @@ class ExactModel(Model):
 
     def open(self, ledger: Ledger) -> None:
         """Bring into its ledger whatever it knows to have been paid for already."""
+
+    def recover(self, ledger: Ledger) -> None:
+        """Store what a run that was cut short had finished. Called before the first run, with the folder locked."""
 
     def reconcile(self, ledger: Ledger) -> None:
         """Check what has been handed back against the results in use."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from capmodel.arrays import COMPONENT, STANDARD_ERROR, Array, Columns, concatenate, length, repeat, take
+from capmodel.capital.figures import Bounded
 from capmodel.errors import RunError, WouldRun
 from capmodel.files.store.ledger import Ledger, scenario_keys
 from capmodel.files.store.points import LAST_BITS, ROUNDING, KnownPoints
@@ -57,6 +58,9 @@ class Heavy:
         self.watcher: Callable[[Array], None] | None = None
         self.failures: dict[bytes, Failure] = {}  # those that were given an infinite loss
         self.before_running: Callable[[], None] | None = None  # called once
+        # Raises if the model's files have been edited since its ledger was chosen.
+        self.require_unedited: Callable[[], None] = lambda: None
+        self._recovered = False
         self.sample: list[tuple[Columns, Array]] = []  # the first scenarios asked for, with their losses
         self.noise_seen = np.zeros(2)  # the sum of the standard errors of the results asked for, and their number
 
@@ -65,24 +69,47 @@ class Heavy:
         """How many scenarios it values of its own accord: the base, if the model returns own funds."""
         return int(self.model.returns == OWN_FUNDS)
 
-    def value(self, scenarios: Columns, ids: Array | None = None) -> Valuation:
+    def value(self, scenarios: Columns, ids: Array | None = None, expected: Bounded | None = None) -> Valuation:
         """The valuation of each scenario. `ids` mark the run's own scenarios, unless they are negative.
 
         It has a `standard_error` if the model gives any or declares its `noise`, with NaN for a result that has
         neither. With own funds that is the noise of the scenario's own run: the base run's is in `base_own_funds`.
+
+        `expected` is a proxy's prediction of the model's total loss in each, with bounds that hold for most; NaN where
+        it has none. Files that are handed back are screened against it before they enter the ledger.
         """
         factors = {name: scenarios[name] for name in self.model.factors or scenarios}
         if ids is None or self._drawn:
             factors = self.recognised(factors, ids)
         if not self.extras:
-            valuation = self._results(factors, ids)
+            valuation = self._results(factors, ids, expected)
             if (room := _SAMPLE - sum(len(loss) for _, loss in self.sample)) > 0 and self._points:
                 rows = np.arange(min(room, length(factors)))
                 self.sample.append((take(factors, rows), valuation["loss"][rows]))
             return valuation
         if ids is not None:
             ids = np.append(np.array([0 if ids.dtype.kind == "i" else "base"], dtype=ids.dtype), ids)
-        return as_losses(self._results(concatenate([self._base, factors]), ids))
+        return as_losses(self._results(concatenate([self._base, factors]), ids, self._as_own_funds(expected)))
+
+    def _as_own_funds(self, expected: Bounded | None) -> Bounded | None:
+        """Expected losses as own funds, after a row for the base scenario. None until that has been valued."""
+        found, base = self.ledger.find(scenario_keys(self._base))
+        if expected is None or not found[0]:
+            return None
+        sides = (expected.loss, expected.upper, expected.lower)
+        return Bounded(*(np.append(np.nan, base[OWN_FUNDS][0] - side) for side in sides))
+
+    def again(self, scenario: Mapping[str, float], times: int) -> Array:
+        """The totals that the model now returns for one scenario, listed so many times in one request.
+
+        The ledger is neither read nor written. A run that fails gives NaN.
+        """
+        factors = repeat(scenario, times)
+        request = ValuationRequest(factors, scenario_keys(factors), None, times)
+        totals = np.full(times, np.nan)
+        for rows, valuation in self.model.run(request, Pool(1)):
+            totals[rows] = valuation[self.model.returns]
+        return totals
 
     def recognised(self, scenarios: Columns, ids: Array | None = None) -> dict[str, Array]:
         """These scenarios as they were first seen, where they have since been drawn with another last bit."""
@@ -106,7 +133,7 @@ class Heavy:
         error = float(results[STANDARD_ERROR][0]) if STANDARD_ERROR in results else np.nan
         return BaseOwnFunds(float(results[OWN_FUNDS][0]), parts, None if np.isnan(error) else error)
 
-    def _results(self, factors: Columns, ids: Array | None) -> Valuation:
+    def _results(self, factors: Columns, ids: Array | None, expected: Bounded | None = None) -> Valuation:
         """As the model returns them. With `extras`, the first scenario is the base."""
         keys = scenario_keys(factors)
         if self.watcher:
@@ -117,8 +144,11 @@ class Heavy:
         missing = np.flatnonzero(~found)
         if len(missing):
             with self.ledger.turn(keys):
+                if not self._recovered:
+                    self._recovered = True
+                    self.model.recover(self.ledger)
                 missing = np.flatnonzero(~self.ledger.find(keys)[0])
-                self._run(factors, keys, ids, missing)
+                self._run(factors, keys, ids, expected, missing)
             found, values = self.ledger.find(keys)
         self.reused += len(keys) - self.extras - int((missing >= self.extras).sum())
         if not found.all():
@@ -135,7 +165,7 @@ class Heavy:
         self.noise_seen += np.nansum(errors), np.isfinite(errors).sum()
         return values | {STANDARD_ERROR: errors}
 
-    def _run(self, factors: Columns, keys: Array, ids: Array | None, missing: Array) -> None:
+    def _run(self, factors: Columns, keys: Array, ids: Array | None, expected: Bounded | None, missing: Array) -> None:
         missing = missing[np.sort(np.unique(keys[missing, 0] ^ keys[missing, 1], return_index=True)[1])]
         if self._failed:
             missing = missing[[keys[row].tobytes() not in self._failed for row in missing]]
@@ -143,12 +173,18 @@ class Heavy:
             return
         if not self._may_run:
             raise WouldRun(f"--plan makes no heavy run, and {len(missing):,} are needed.")
+        self.require_unedited()
         if announce := self.before_running:
             self.before_running = None
             announce()
         labels = None if ids is None else ids[missing]
-        request = ValuationRequest(take(factors, missing), keys[missing], labels, len(keys), tolerant=self._tolerant)
+        if expected is not None:
+            expected = Bounded(expected.loss[missing], expected.lower[missing], expected.upper[missing])
+        request = ValuationRequest(
+            take(factors, missing), keys[missing], labels, len(keys), tolerant=self._tolerant, expected=expected
+        )
         for rows, valuation in self.model.run(request, self._pool):
+            self.require_unedited()
             total = valuation[self.model.returns]
             good = total < np.inf if self.extras else total > -np.inf
             self.ledger.add(request.keys[rows[good]], take(valuation, good))
