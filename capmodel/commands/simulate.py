@@ -177,11 +177,14 @@ def _group_losses(out: Path, sheet: BalanceSheet) -> GroupLosses:
 
 def _value_all(out: Path, value: Callable[[Columns, Array], Columns], pool: Pool) -> None:
     stored, waiting = StoredTable(out / "scenarios.parquet"), None
+    names: list[str] = []
     with TableWriter(out / "losses.parquet") as writer, pool.as_one("heavy runs", stored.count) as advance:
         for block in stored.blocks():
             advance(length(block))
             try:
-                writer.append({"scenario": block["scenario"], **value(block, block["scenario"])})
+                valuation = value(block, block["scenario"])
+                names = names or list(valuation)  # a model may begin to give standard errors only in a later block
+                writer.append({"scenario": block["scenario"], **{name: valuation[name] for name in names}})
             except WaitingForResults as request:
                 waiting = request  # ask for every block before stopping
     if waiting:

@@ -189,6 +189,14 @@ class ModelAccess:
         heavy.sample.clear()
         return found
 
+    def take_noise(self) -> float:
+        """The mean standard error of the results asked for since the last call; 0 if none had one."""
+        if "heavy" not in vars(self):
+            return 0.0
+        total, count = self.heavy.noise_seen
+        self.heavy.noise_seen[:] = 0
+        return float(total / count) if count else 0.0
+
     @property
     def heavy_counts(self) -> Array:
         """The heavy runs made so far, and the results taken from the ledger."""

@@ -25,6 +25,7 @@ from capmodel.files.store.writer import FolderWriter, locked
 from capmodel.files.tables.record import recording, warn_once
 from capmodel.models.protocols import ExactModel
 from capmodel.report.results.base import Result
+from capmodel.report.wording import number
 
 log = logging.getLogger(__name__)
 
@@ -180,10 +181,23 @@ def _with_warnings(context: Context, name: str, result: Result) -> Result:
     before = [
         each for each in context.graph.with_earlier([name]) if each != name and not context.upstream.folder.fault(each)
     ]
-    more = context.models.warnings(
-        [text for each in before for text in context.upstream.folder.summary(each).get("warnings", ())]
-    )
+    summaries = [context.upstream.folder.summary(each) for each in before]
+    more = context.models.warnings([text for each in summaries for text in each.get("warnings", ())])
+    known = max((each.get("model_noise", 0.0) for each in summaries), default=0.0)
+    noise, source = context.models.take_noise() or known, context.settings.proxy_source
+    if noise and not (source and source.traits.settles):  # a proxy that settles the SCR allows for noise itself
+        result = result.with_model_noise(noise)
+        more += [] if known else [_noise_warning(noise, from_base=context.settings.model_gives_own_funds)]
     return replace(result, warnings=[*more, *(result.warnings or ())]) if more else result
+
+
+def _noise_warning(noise: float, *, from_base: bool) -> str:
+    base = " The noise in the one base run also shifts own funds and every loss alike." if from_base else ""
+    return (
+        f"the model's results are noisy, with a standard error of about {number(noise, 2)}. No figure is exact, and "
+        f"the intervals leave that noise out. It tends to raise the SCR.{base} Give the model more inner paths, or "
+        "use `proxy: {method: learning}`. A fixed seed would only hide the error."
+    )
 
 
 def _compute(context: Context, folder: FolderWriter, name: str, stage: Stage, inputs: dict[str, Any]) -> None:

@@ -5,7 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capmodel.arrays import COMPONENT, Array, Columns, concatenate, length, slices, take
+from capmodel.arrays import (
+    COMPONENT,
+    STANDARD_ERROR,
+    Array,
+    Columns,
+    concatenate,
+    is_standard_error,
+    length,
+    slices,
+    take,
+)
 from capmodel.capital.balance.sheet import BalanceSheet, component_names
 from capmodel.capital.nested.work import batch_means
 from capmodel.errors import InputError, suggest
@@ -112,7 +122,8 @@ class Observer:
         if isinstance(self.source, Heavy):
             whole = self.source.recognised(whole)
             scenarios = {name: whole.get(name, values) for name, values in scenarios.items()}
-            valuation, noise = self.component_check.value(self.source, whole), np.zeros(count)
+            valuation = self.component_check.value(self.source, whole)
+            noise = _filled(valuation.get(STANDARD_ERROR, np.zeros(count)))
             if np.isinf(valuation["loss"]).any() and self.source.failures:
                 raise refusal(list(self.source.failures.values()), self.source.model)
         else:
@@ -137,6 +148,12 @@ class Observer:
         return concatenate(list(self.pool.map(_inner_means, tasks, total=len(tasks), label="inner samples")))
 
 
+def _filled(noise: Array) -> Array:
+    """A result that came with no standard error is taken to be as noisy as the rest."""
+    given = ~np.isnan(noise)
+    return np.where(given, noise, noise[given].mean() if given.any() else 0.0)
+
+
 def _inner_means(model: NestedModel, factors: Columns, inner: int, rng: np.random.Generator) -> dict[str, Array]:
     means, variances = batch_means(model.inner, factors, length(factors), 1, inner, rng)
     return {"loss": means[:, 0], "noise": np.sqrt(variances / inner)}
@@ -154,6 +171,7 @@ def read_observations(
     """Reads a user's table of results.
 
     If `factors` is None, every other column is a factor. With `optional_factors`, a factor may be absent.
+    Unless `standard_error` names the column of noise, it is any that has that name.
     """
     table = read_scenarios(sources(tables), expected=[*targets, *(factors or ())])
     name, columns = table.head.name, table.whole()
@@ -166,6 +184,8 @@ def read_observations(
                 raise InputError(f"{name}: there is no column of numbers '{label}'. {suggest(label, present)}")
         return {label: columns.pop(present[at]) for label, at in zip(labels, positions, strict=True) if at is not None}
 
+    standard_error = standard_error or next(filter(is_standard_error, columns), None)
+    targets = [label for label in targets if not is_standard_error(label)] or targets
     if total := stated_total(targets):
         raise InputError(
             f"{name}: the columns in `target` are added up, so '{total}' would count the others twice. Name "

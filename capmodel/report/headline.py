@@ -81,6 +81,11 @@ def verdict(headline: Headline, money: Money, *, failed: bool) -> str:
     low, high = np.floor(headline.ci_lower / step) * step, np.ceil(headline.ci_upper / step) * step
     ends = f"between {money(low)} and {money(high)}"
     claim = f"If the model and its risks are right, we are 95% confident that the SCR lies {ends}"
+    if headline.model_noise:
+        return (
+            f"The model's results are noisy, so this SCR is only an indication: its range, {ends}, leaves that noise "
+            "out, and the true SCR may lie beyond it."
+        )
     if headline.bounds is None:
         how = "every scenario was valued in full" if headline.exact else "it is estimated by simulation, with no proxy"
         return f"{claim}; {how}."

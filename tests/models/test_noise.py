@@ -10,7 +10,7 @@ from capmodel.files.tables.source import Source
 from capmodel.parallel import Pool
 from tests.support import TWO_NORMALS, read_csv
 
-SMALL = TWO_NORMALS.replace("4000", "200") + "balance_sheet: {}\n"
+SMALL = TWO_NORMALS.replace("4000", "1000") + "balance_sheet: {}\n"
 FUNCTION = """
 def value(f):
     return {"assets": 300 - 20 * f["a"], "liabilities": -200, "standard_error": 2 + abs(f["b"])}
@@ -85,7 +85,7 @@ def test_a_ledger_that_took_the_error_for_a_component_gives_the_right_figure_and
     columns = {f"own_funds{name}": np.array([each]) for name, each in released.items()}
     heavy_of(job).ledger.add(scenario_keys(base), columns)
     assert job.run("simulate")["own_funds"] == 100
-    assert job.manifest("simulate")["new_heavy_runs"] == 200
+    assert job.manifest("simulate")["new_heavy_runs"] == 1000
 
 
 @pytest.mark.parametrize("first", [0, 1])
@@ -111,3 +111,62 @@ def test_products_errors_add_a_blank_is_none_and_anything_else_is_a_fault(job):
 def test_a_function_is_told_what_is_wrong_with_its_error(job, function, message):
     configure(job, f"type: python, function: firm.py:{function}")
     assert message in job.refusal("simulate", code=4)
+
+
+REGRESSION = "proxy: {method: ols, max_total_degree: 1, design: {points: 64}, bounds: {points: 24}}"
+
+
+@pytest.mark.parametrize("proxy", ["", REGRESSION])
+def test_nothing_that_is_read_from_noisy_results_is_called_exact(job, proxy):
+    configure(job, "type: python, function: firm.py:plain", "capital: {further_levels: [0.9]}", proxy)
+    command = "target-exact" if proxy else "simulate"
+    quiet = job.run(command, "model.noise=0")
+    assert quiet["exact"] and quiet["further_levels"][0]["exact"] and "model_noise" not in quiet
+    noisy = job.run("run", "model.noise=0.5", *["target_exact.audit=0"] * bool(proxy))
+    assert noisy["source"] == command and noisy["scr"] == pytest.approx(quiet["scr"])
+    assert not noisy["exact"] and not noisy["further_levels"][0]["exact"] and noisy["model_noise"] == 0.5
+    assert sum("the intervals leave that noise out" in each for each in noisy["warnings"]) == 1
+    page = (job.out / "report.html").read_text(encoding="utf-8")
+    assert "results are noisy, so this SCR is only an indication" in page and "95% confident" not in page
+
+
+UNEVEN = """
+import numpy as np
+def value(f, bend):
+    error = np.where(f["b"] > 0, 5.0, 0.01)
+    noise = error * np.random.default_rng(len(error)).standard_normal(len(error))
+    return {"loss": 20 * f["a"] + bend * f["b"] ** 2 + noise, "standard_error": error}
+"""
+
+
+def fit_uneven(job, bend):
+    job.write("firm.py", UNEVEN)
+    job.config(SMALL, f"model: {{type: python, function: firm.py:value, parameters: {{bend: {bend}}}}}", REGRESSION)
+    assert job.run("proxy-fit")["weighted"]
+    points = job.table("proxy-fit/points")
+    fitted = {row["term"]: row["coefficient"] for row in job.rows("proxy-fit/monomials")}
+    design = np.column_stack([np.ones(64), points["a"], points["b"]])
+    return [fitted[name] for name in ("1", "a", "b")], design, points["loss"], points["standard_error"]
+
+
+def test_a_regression_weights_by_the_models_errors_and_validate_allows_for_them(job):
+    fitted, design, loss, error = fit_uneven(job, bend=0)
+    root = 1 / np.maximum(error, 0.01 * error.mean())
+    np.testing.assert_allclose(fitted, np.linalg.lstsq(design * root[:, None], loss * root)[0], atol=1e-9)
+    job.attempt("validate", "validate.points=40")
+    residuals = job.table("validate/residuals")
+    np.testing.assert_array_equal(residuals["standard_error"], np.where(residuals["b"] > 0, 5.0, 0.01))
+
+
+def test_a_polynomial_that_cannot_follow_the_loss_does_not_give_up_on_the_noisy_half(job):
+    fitted, design, loss, _ = fit_uneven(job, bend=10)
+    assert np.linalg.norm(design @ fitted - loss) < 1.01 * np.sqrt(np.linalg.lstsq(design, loss)[1][0])
+
+
+@pytest.mark.parametrize("target", ["loss", "[loss, standard_error]"])
+def test_a_tables_column_of_errors_is_neither_a_factor_nor_a_component(job, target):
+    a = np.linspace(-1, 1, 40)
+    job.csv("points.csv", a=a, loss=3 * a, standard_error=1 + a**2)
+    job.config(f"proxy: {{method: ols, max_total_degree: 1, data: points.csv, target: {target}}}")
+    summary = job.run("proxy-fit")
+    assert list(summary["domain"]) == ["a"] and summary["weighted"] and summary["in_sample_rmse"] < 1e-12

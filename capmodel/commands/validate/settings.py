@@ -67,7 +67,9 @@ class ValidateSettings(Section):
 
     data: Tables | None = option(None, "Scenarios and their heavy results. Default: the model values `points`.")
     target: Names | None = option(None, "The results' columns. Default: as in `proxy`, else `loss`.")
-    standard_error: Label | None = option(None, "A column of `data`: the noise in each result.")
+    standard_error: Label | None = option(
+        None, "The column of `data` with each result's noise. Default: any of this name."
+    )
     points: Annotated[Integer, Field(ge=8)] = option(200, "Heavy runs, drawn from the risks.")
     previous: File | None = option(None, "An earlier run folder, for the change of form.")
     thresholds: Thresholds = option(Thresholds.model_construct(), "Where each test passes or fails.")

@@ -39,7 +39,7 @@ def fit_regression(
         fitting_points=len(fitted_on),
         held_out_points=len(held),
         heavy_runs=0 if settings.data or nested else len(fitted_on) + len(held),
-        weighted=weighted or bool(settings.standard_error and settings.weighting != "equal"),
+        weighted=weighted,
         link=settings.link,
         in_sample_rmse=_rms(in_sample),
         domain=proxy.domain.ranges,

@@ -9,7 +9,14 @@ from capmodel.errors import InputError, located, suggest
 from capmodel.files.config.values import by_factor
 from capmodel.proxies.base import FitContext
 from capmodel.proxies.observations import Observations
-from capmodel.proxies.regression.fitters.fitting import FITTERS, fit_above_floor, fit_monomials, fit_weighted
+from capmodel.proxies.regression.fitters.fitting import (
+    FITTERS,
+    fit_above_floor,
+    fit_monomials,
+    fit_weighted,
+    fit_with_known_noise,
+    inverse_variances,
+)
 from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem
 from capmodel.proxies.regression.polynomial import Polynomial
 from capmodel.proxies.regression.proxy import TOTAL, RegressionProxy
@@ -63,17 +70,18 @@ class PolynomialFitter:
             _ = fitter.limits, fitter.listed()
 
     def fit(self, points: Observations) -> tuple[RegressionProxy, bool]:
-        """The proxy, with no bounds yet; and whether any part was weighted by modelled noise."""
+        """The proxy, with no bounds yet; and whether any part was weighted by its noise."""
         settings, unit, limits = self.settings, self.domain.unit_rows(points.factors), self.limits
         nested = None if settings.data else self.context.models.observer.nested
         # A factor with n distinct values can carry a degree of n − 1 at most.
         carried = tuple(min(limit, len(np.unique(row)) - 1) for limit, row in zip(limits.degrees, unit, strict=True))
-        weights, weighting = np.ones(len(points)), settings.weighting
-        if settings.standard_error and weighting != "equal" and points.noise.any():
-            weights, weighting = 1 / np.maximum(points.noise, 0.01 * points.noise.mean()) ** 2, "equal"
-        elif weighting == "auto" and not settings.data:
+        # A nested model's standard errors come from the few samples of each result, and would bias the fit.
+        weighting = settings.weighting
+        known = weighting != "equal" and not nested and bool(points.noise.any())
+        weights = inverse_variances(points.noise) if known else np.ones(len(points))
+        if weighting == "auto" and not settings.data:
             weighting = "variance" if nested else "equal"
-        parts, weighted = {}, False
+        parts, weighted = {}, known
         for name, values in ({TOTAL: points.total} if settings.link == "log" else points.results).items():
             problem = Problem(unit, values, weights, replace(limits, degrees=carried), self.listed(name))
             with located(self.context.where("proxy")):
@@ -81,6 +89,8 @@ class PolynomialFitter:
                     own = nested.floor if nested else None
                     floor = settings.floor if settings.floor is not None else own or 0.0
                     parts[name] = fit_above_floor(problem, self._select, floor)
+                elif known:
+                    parts[name] = fit_with_known_noise(problem, self._select, points.noise)
                 else:
                     parts[name], used = fit_weighted(problem, self._select, weighting)
                     weighted |= used

@@ -33,8 +33,8 @@ class StoredFit:
         proxy = as_polynomials(load_proxy(run))
         result = RegressionResult.from_summary(run.summary(stage))
         assert proxy is not None
-        noisy = result.inner_samples is not None or bool(settings.standard_error)
         points = _stored_points(run.table(stage, "points"))
+        noisy = result.inner_samples is not None or bool(points.noise.any())
         return cls(
             PolynomialFitter(context, settings, proxy.domain),
             proxy,

@@ -84,7 +84,9 @@ class RegressionSettings(Fitting, ProxyMethod):
     target: Names = option(("loss",), "The column to fit; or several, which are components and add up.")
     factors: Names | None = option(None, "The columns to fit on. Default: the risks', or else all the others.")
     base_own_funds: Number | None = option(None, "Says that `target` holds own funds; the loss is this less it.")
-    standard_error: Label | None = option(None, "A column of `data`: each point's noise, which sets its weight.")
+    standard_error: Label | None = option(
+        None, "The column of `data` with each point's noise, which sets its weight. Default: any of this name."
+    )
     weighting: Literal["auto", "equal", "variance"] = option(
         "auto", "`variance` models the noise and weights by its inverse; `auto` does if residuals look like noise."
     )

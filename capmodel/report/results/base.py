@@ -1,8 +1,8 @@
 """What every stage's result offers to the engine, the terminal and the report."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self, TypeVar
 
 from capmodel.capital.figures import Figure, ProxyError
 from capmodel.report.results.records import Record, flattened
@@ -41,6 +41,7 @@ class Headline(Record):
     bounds: str | None = None
     exact_rests_on: str | None = None
     exact: bool
+    model_noise: float | None = None  # as in `Result`
     solvency: Solvency | None = flattened(default=None)
     before_tax: "Headline | None" = None
     further_levels: Sequence[LevelFigures] | None = None
@@ -64,6 +65,11 @@ class Result(Record):
     heavy_runs: int | None = None
     warnings: Sequence[str] | None = None
     failures: Sequence[str] | None = None  # these give exit 1
+    # The mean standard error of the heavy results behind it, where its intervals leave that out.
+    model_noise: float | None = None
+
+    def with_model_noise(self, noise: float) -> Self:
+        return replace(self, model_noise=noise)
 
     def lines(self) -> Iterable[Line]:
         """What its own command prints."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from capmodel.files.store.parquet import StoredTable, write_table
 from capmodel.report.money import proxy_interval
 from capmodel.report.results.base import Headline, LevelFigures, Result
 from capmodel.report.results.records import flattened
-from capmodel.report.wording import Line, between
+from capmodel.report.wording import Line, between, number
 
 _FEW_BEYOND, _FEW_EFFECTIVE = 20, 200
 _RANKS_SHOWN = 200
@@ -53,10 +53,24 @@ class CapitalFigures(Headline):
         before_tax = self.before_tax.without_es_bounds() if self.before_tax else None
         return replace(self, es_lower=np.nan, es_upper=np.nan, before_tax=before_tax, reasons=reasons)
 
+    def with_model_noise(self, noise: float) -> "CapitalFigures":
+        """A figure that is read from noisy results is not exact, however many scenarios were valued."""
+        solvency, levels = self.solvency, self.further_levels
+        if solvency:
+            solvency = replace(solvency, entities=[replace(each, exact=False) for each in solvency.entities])
+        return replace(
+            self,
+            model_noise=noise,
+            exact=False,
+            solvency=solvency,
+            further_levels=levels and [replace(each, exact=False) for each in levels],
+            before_tax=self.before_tax and self.before_tax.with_model_noise(noise),
+        )
+
     def lines(self) -> Iterator[Line]:
         taxed = " after tax" if self.before_tax else ""
         yield f"SCR{taxed} ({100 * self.level:g}%)", self.shown("scr")
-        if self.exact:
+        if self.exact or (self.model_noise and not self.bounds):
             yield "Proxy error", f"none, {self._proviso}" if self.bounds else f"none: {self._proviso}"
         else:
             yield "Proxy-error interval", proxy_interval(self.scr_figure)
@@ -64,6 +78,8 @@ class CapitalFigures(Headline):
             yield "Bounds", BOUNDS_IN_WORDS.get(self.bounds, self.bounds)
         yield "Sampling error", f"{self.shown('standard_error', 2)} (standard error, {self.scenarios:,} scenarios)"
         yield "95% interval", between(self.ci_lower, self.ci_upper)
+        if self.model_noise:
+            yield "The model's own noise", f"{number(self.model_noise, 2)} in each result, which no interval allows for"
         settled = self.es_lower == self.es_upper or not (np.isfinite(self.es_lower) or np.isfinite(self.es))
         bounds = "" if settled else f" (bounds {between(self.es_lower, self.es_upper)})"
         if np.isnan(self.es_lower) and np.isfinite(self.es):
@@ -94,6 +110,9 @@ class LossResult(Result):
 
     def headline(self) -> Headline | None:
         return self.capital.headline() if self.capital else None
+
+    def with_model_noise(self, noise: float) -> Self:
+        return replace(self, model_noise=noise, capital=self.capital and self.capital.with_model_noise(noise))
 
 
 def describe_losses(

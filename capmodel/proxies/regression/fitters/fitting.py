@@ -70,6 +70,27 @@ def fit_weighted(problem: Problem, fit: Callable[[Problem], Polynomial], weighti
     return fit(weighted), True
 
 
+def inverse_variances(noise: Array, misfit: float = 0.0) -> Array:
+    """Weights for results with these standard errors. A result with next to none must not outweigh all the rest."""
+    return np.asarray(1 / (np.maximum(noise, 0.01 * noise.mean()) ** 2 + misfit))
+
+
+def evident_misfit(residuals: Array, noise: Array) -> float:
+    """The residuals' mean square beyond what the noise explains; 0 unless that is two standard errors above 0."""
+    excess = residuals**2 - noise**2
+    return float(excess.mean()) if excess.mean() > 2 * excess.std() / np.sqrt(len(excess)) else 0.0
+
+
+def fit_with_known_noise(problem: Problem, fit: Callable[[Problem], Polynomial], noise: Array) -> Polynomial:
+    """Weighted by the inverse of each result's variance, to which any evident misfit is then added.
+
+    Without it, a polynomial that cannot follow the loss would give up on the noisy scenarios, often the tail's.
+    """
+    first = fit(replace(problem, weights=inverse_variances(noise)))
+    misfit = evident_misfit(problem.values - first(problem.unit), noise)
+    return fit(replace(problem, weights=inverse_variances(noise, misfit))) if misfit else first
+
+
 def noise_variance(unit: Array, fitted: Array, residuals: Array) -> Array:
     """A gamma regression of the squared residuals, log-quadratic in each factor and in the fitted value."""
     level = np.clip((fitted - fitted.mean()) / (3 * fitted.std() or 1.0), -1.5, 1.5)
