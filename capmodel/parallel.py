@@ -23,7 +23,7 @@ from capmodel.errors import InputError, RunError, some
 
 T = TypeVar("T")
 Progress = Callable[[str, int, int], None]
-# Seconds allowed for a scheduler to answer, then for its first worker to join, and for any later silence.
+# Seconds allowed for a scheduler to answer, for it to be without a worker, and for any later silence.
 _ANSWER_SECONDS, _WORKER_SECONDS, _SILENT_SECONDS = 15, 60, 60
 _OTHER_CAPMODEL = "have another capmodel than this one, or none. Install the same everywhere, and restart them."
 _MOST_ON_WINDOWS = 61  # processes that it can wait for at once
@@ -209,14 +209,24 @@ class Pool:
                     _within(_ANSWER_SECONDS, partial(client.cancel, running))
 
     def _while_answering(self, call: Callable[[], T]) -> T:
-        """Its result, however long that takes, so long as the scheduler still answers. Dask would wait for ever."""
-        outcome = _begun(call)
+        """Its result, however late, while the scheduler answers and has a worker. Dask would wait for ever."""
+        outcome, deadline = _begun(call), time.monotonic() + _WORKER_SECONDS
         while not wait([outcome], _SILENT_SECONDS / 12).done:
-            if not wait([outcome, _begun(self._client.nthreads)], _SILENT_SECONDS, FIRST_COMPLETED).done:
+            threads = _begun(self._client.nthreads)
+            if not wait([outcome, threads], _SILENT_SECONDS, FIRST_COMPLETED).done:
                 self._frozen = True
                 raise RunError(
                     f"the Dask scheduler at {self.scheduler} has been silent for {_SILENT_SECONDS:g} seconds. "
                     "Finished results are kept; restart it and run again."
+                )
+            if outcome.done():
+                break
+            if threads.exception() is None and threads.result():
+                deadline = time.monotonic() + _WORKER_SECONDS
+            elif time.monotonic() > deadline:
+                raise RunError(
+                    f"the Dask scheduler at {self.scheduler} has had no worker for {_WORKER_SECONDS:g} seconds. "
+                    "Finished results are kept; start `dask worker` and run again."
                 )
         return outcome.result()
 

@@ -37,3 +37,21 @@ def test_a_task_may_be_slow_but_a_scheduler_may_not_fall_silent(monkeypatch):
     with pytest.raises(RunError, match="has been silent"):
         pool._while_answering(thawed.wait)
     thawed.set()
+
+
+def test_a_cluster_may_be_without_workers_only_for_a_while(monkeypatch):
+    monkeypatch.setattr(parallel, "_SILENT_SECONDS", 0.6)
+    pool, finished, clock = Pool(1, "a scheduler"), threading.Event(), SimpleNamespace(now=0)
+    # Each look at the scheduler takes 25 seconds by this clock.
+    workers = [1, 0, 0, 1, 0, 0, 1, 0, 0, 0, 1]
+
+    def nthreads():
+        clock.now += 25
+        return {"a worker": 1} if workers.pop(0) else {}
+
+    monkeypatch.setattr(parallel, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    pool._client = SimpleNamespace(nthreads=nthreads)
+    with pytest.raises(RunError, match="has had no worker for 60 seconds"):
+        pool._while_answering(finished.wait)
+    finished.set()
+    assert workers == [1]
