@@ -102,9 +102,24 @@ def _within_limit(stream: IO[bytes], source: Source) -> bytes:
     whole = io.BytesIO()
     while piece := stream.read(2**22):
         whole.write(piece)
-        if whole.tell() > MAX_UNPACKED:
-            raise InputError(f"{source.file}: unpacks to over {MAX_UNPACKED / 2**30:g} GB. Save it as Parquet.")
+        _require_within_limit(whole.tell(), source)
     return whole.getvalue()
+
+
+def _require_within_limit(size: int, source: Source) -> None:
+    if size > MAX_UNPACKED:
+        raise InputError(f"{source.file}: unpacks to over {MAX_UNPACKED / 2**30:g} GB. Save it as Parquet.")
+
+
+def require_workbook_within_limit(raw: bytes, source: Source) -> None:
+    """Most workbooks are zip archives, and calamine ends the process if one unpacks to more than memory holds."""
+    if not raw.startswith(b"PK"):
+        return
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            _require_within_limit(sum(part.file_size for part in archive.infolist()), source)
+    except _DAMAGED as error:
+        raise InputError(f"{source.file}: cannot be opened as a workbook ({error}). Save it again.") from None
 
 
 def _from_zip(source: Source) -> Content:

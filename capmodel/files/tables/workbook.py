@@ -12,7 +12,7 @@ from typing import Any
 from capmodel.errors import InputError, some, suggest
 from capmodel.files.tables.cell_flags import MAX_COLUMNS, MAX_ROWS, CellFlags
 from capmodel.files.tables.cells import fold, readings
-from capmodel.files.tables.packing import Content
+from capmodel.files.tables.packing import Content, require_workbook_within_limit
 from capmodel.files.tables.record import OpenRecord
 from capmodel.files.tables.table import cell_text, match_labels
 
@@ -24,6 +24,7 @@ def read_worksheet(content: Content, expected: Sequence[str], reading: OpenRecor
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     source, raw = content.source, content.read()
+    require_workbook_within_limit(raw, source)
     try:
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         listed = [each for each in workbook.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]

@@ -1,8 +1,10 @@
+import gzip
 from datetime import date
 
 import pytest
 
 from capmodel.errors import InputError
+from capmodel.files.tables import packing
 from capmodel.files.tables.annuities import read_model_points
 from capmodel.files.tables.book import read_cashflows, read_liabilities
 from tests.files.tables.files import FLOWS, book_bytes, book_of, edited, ods, saved, xls, xlsb, xlsx
@@ -101,3 +103,19 @@ def test_a_workbook_that_was_cut_short_is_refused(tmp_path, write):
     raw = write("hidden")
     with pytest.raises(InputError, match="cannot be"):
         flows(tmp_path, raw[: len(raw) // 2])
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_small_workbook_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch, pack):
+    raw = edited(xlsx(None), ("<sheetData>", "<sheetData>" + " " * 100_000))
+    assert flows(tmp_path, pack(raw)) == [[5, 50], [105, 0]]
+    monkeypatch.setattr(packing, "MAX_UNPACKED", 10 * len(raw))
+    with pytest.raises(InputError, match="unpacks to over"):
+        flows(tmp_path, pack(raw))
+
+
+def test_a_stray_cell_in_the_far_corner_does_not_exhaust_the_memory(tmp_path):
+    book = book_of(OWED)
+    book.active["XFD1048576"] = 1
+    with pytest.raises(InputError, match="cannot be opened as a workbook"):
+        owed(tmp_path, book)
