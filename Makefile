@@ -27,7 +27,7 @@ docs: .venv/.installed-core
 
 # The tests, on the oldest version of each library that pyproject.toml admits.
 lowest:
-	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) -m venv --clear .venv-lowest
 	.venv-lowest/bin/pip install --quiet uv
 	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest/bin/python --resolution lowest-direct --editable ".[test]"
 	.venv-lowest/bin/pytest -n 2 --dist worksteal

@@ -58,7 +58,9 @@ def test_csv_exports_keep_names_as_text(reported):
 
 
 def test_the_workbook_keeps_text_as_text_and_numbers_whole(job):
-    job.config(TWO_NORMALS, "name: =1+1\nmodel: {type: formula, components: {'=2*3': a, '007': b}}")
+    job.config(
+        TWO_NORMALS, "name: =1+1\nmodel: {type: formula, components: {'=2*3': a, '007': b, '<r><t>k</t></r>': a}}"
+    )
     summary = job.run("attribute")
     for arguments in (("out", "--xlsx"), ("out", "--xlsx", "one.xlsx"), ("--xlsx", "two.xlsx", "out")):
         assert job.cli("report", *arguments).code == 0
@@ -68,7 +70,7 @@ def test_the_workbook_keeps_text_as_text_and_numbers_whole(job):
     figures = dict(book["summary"].values)
     assert (figures["name"], figures["scr"]) == ("=1+1", pytest.approx(summary["scr"], rel=1e-14))
     assert {row[1].number_format for row in book["summary"] if row[0].value == "scr"} != {"General"}
-    assert {"=2*3", "007"} <= {row[1] for row in book["attribute-capital"].values}
+    assert {"=2*3", "007", "<r><t>k</t></r>"} <= {row[1] for row in book["attribute-capital"].values}
     assert "must end in .xlsx" in job.cli("report", "out", "--xlsx", "book.csv").err
 
 
