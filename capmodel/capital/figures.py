@@ -96,19 +96,25 @@ class Figure:
         The intervals map exactly. The standard error is right if the function is straight but for a few kinks.
         """
 
-        def mapped(low: float, high: float) -> tuple[float, float]:
+        def image(low: float, high: float) -> tuple[float, float]:
             first, last = (high, low) if falling else (low, high)
             return float(function(first)), float(function(last))
 
+        return self.mapped(function, image)
+
+    def mapped(
+        self, function: Callable[[float], float], image: Callable[[float, float], tuple[float, float]]
+    ) -> "Figure":
+        """As `through`, for any function. `image` gives its least and greatest value between two amounts."""
         error = self.standard_error
         if np.isfinite(self.value + error):
-            low, high = mapped(self.value - error, self.value + error)
+            low, high = image(self.value - error, self.value + error)
             error = (high - low) / 2
         value = float(function(self.value))
         figure = Figure(value, exact=self.exact)
         if self.proxy_error is not ProxyError.UNMEASURED:
-            figure = Figure.between(value, *mapped(self.lower, self.upper), self.proxy_error, exact=self.exact)
-        return figure.with_sampling(error, *mapped(self.ci_lower, self.ci_upper))
+            figure = Figure.between(value, *image(self.lower, self.upper), self.proxy_error, exact=self.exact)
+        return figure.with_sampling(error, *image(self.ci_lower, self.ci_upper))
 
 
 @dataclass(frozen=True)

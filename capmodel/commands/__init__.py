@@ -17,6 +17,7 @@ STAGES = {
     "bill": "",
     "plan": "",
     "target-exact": "Value only the scenarios that can decide the SCR.",
+    "true-up": "",
     "attribute": "Split the interval by proxy, and the SCR by factor and component.",
     "what-if": "Give own funds, the SCR and the ratio after each named move.",
     "stress": "Re-weight the scenarios; reverse and forward sensitivities.",

@@ -147,8 +147,8 @@ def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSet
     restate_losses(out, position)
     capital, warnings = describe_position(out, position, exact=False, bounds="learned")
     capital = replace(
-        with_scr(settled.applied_to(capital), position.before_tax),
-        exact=position.before_tax.exact,
+        with_scr(settled.applied_to(capital), position.modelled),
+        exact=position.modelled.exact,
         further_levels=learned_levels(measure, targets, position) or None,
     )
     warnings += funding_warnings

@@ -33,7 +33,7 @@ def step(settings: Settings) -> Step:
         return Step(lacks="a `proxy` section, and no `roll_forward`")
     model = settings.model.traits if settings.model else None
     lacks = method.lacks(model, settings.has_risks)
-    balance = ("balance_sheet",) if settings.balance_sheet and method.traits.by_component else ()
+    balance = ("entities",) if method.traits.by_component else ()
     if not method.traits.runs_model:
         return Step(lacks=lacks, uses=("proxy", "risks", "seed", *balance), yields=(PROXY,), in_run=True)
     return Step(
@@ -50,6 +50,10 @@ def compute(context: Context, out: Path) -> ProxyResult:
     write_table(out / "terms.parquet", {"proxy": [], "term": [], "coefficient": np.zeros(0)})  # for a method with none
     proxy, result = context.settings.proxy.fit(context.fit_context, out)
     save_proxy(out, proxy)
+    if result.settled:
+        # A change of tax or charges leaves this stage current, so the name of its figure cannot depend on them.
+        figure = "diversified SCR before tax" if context.assumptions.balance.undiversified else "modelled SCR"
+        result = replace(result, settled=replace(result.settled, figure=figure))
     unused = _unused_key_warnings(context.settings)
     return replace(result, warnings=[*unused, *(result.warnings or ())]) if unused else result
 

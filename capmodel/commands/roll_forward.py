@@ -204,9 +204,7 @@ def step(settings: Settings) -> Step:
     if not settings.roll_forward:
         return Step(lacks="a `roll_forward` section")
     model = ("model",) if settings.model else ()
-    return Step(
-        uses=("roll_forward", "proxy", "risks", "capital", "seed", *model, *settings.uses_balance), yields=(PROXY,)
-    )
+    return Step(uses=("roll_forward", "proxy", "risks", "capital", "seed", "entities", *model), yields=(PROXY,))
 
 
 def cost(context: Context) -> CostEstimate | None:

@@ -17,6 +17,7 @@ from capmodel.report.wording import number
 def check_balance(context: Context) -> None:
     """Raise whatever can be found wrong with no heavy run."""
     settings, sheet, where = context.settings, context.assumptions.balance, context.where
+    _check_tiers_before_any_run(context)
     if not sheet.entities:
         return
     lacking = [f"'{each.name}'" for each in sheet.entities if each.own_funds is None]
@@ -54,7 +55,58 @@ def funded_balance(context: Context, *, may_pay: bool = True) -> tuple[BalanceSh
     at_hand = may_pay or settings.has_cheap_model or (source is not None and source.traits.runs_model)
     if settings.takes_own_funds_from_model and at_hand and (base := context.models.heavy.base_own_funds()):
         sheet = _with_own_funds(sheet, base, context.where)
-    return sheet, list(_own_funds_warnings(sheet))
+        _require_tiers_within_own_funds(sheet, context.where)
+    return sheet, [*_own_funds_warnings(sheet), *_entity_charge_warnings(sheet)]
+
+
+def _tiered(sheet: BalanceSheet) -> Iterator[tuple[tuple[str, ...], float, float]]:
+    """For the group and each entity that has tiers: their key, their total, and its own funds or NaN."""
+    if total := sheet.reporting.tiers.total:
+        yield ("balance_sheet", "tiers"), total, sheet.unrestricted_own_funds
+    for each in sheet.entities:
+        if total := each.reporting.tiers.total:
+            own_funds = math.nan if each.own_funds is None else each.own_funds
+            yield ("balance_sheet", "entities", each.name, "tiers"), total, own_funds
+
+
+def _check_tiers_before_any_run(context: Context) -> None:
+    """Own funds that a firm's model returns are known only once it has run, and are checked then."""
+    sheet, settings = context.assumptions.balance, context.settings
+    if not any(_tiered(sheet)):
+        return
+    if settings.has_cheap_model:
+        sheet = _with_model_own_funds(sheet, context)
+    _require_tiers_within_own_funds(sheet, context.where)
+    still_to_come = settings.takes_own_funds_from_model and not settings.has_cheap_model
+    for key, _, own_funds in _tiered(sheet):
+        if math.isnan(own_funds) and not still_to_come:
+            raise InputError(f"{context.where(*key)}: are parts of own funds, and none are given. Give `own_funds`.")
+
+
+def _with_model_own_funds(sheet: BalanceSheet, context: Context) -> BalanceSheet:
+    """A built-in model states them without being run."""
+    total = context.models.exact_model.figures().base_own_funds
+    if total is None or not context.settings.takes_own_funds_from_model:
+        return sheet
+    return _with_own_funds(sheet, BaseOwnFunds(total), context.where)
+
+
+def _require_tiers_within_own_funds(sheet: BalanceSheet, where: Where) -> None:
+    for key, total, own_funds in _tiered(sheet):
+        if total > own_funds and not math.isclose(total, own_funds):
+            raise InputError(
+                f"{where(*key)}: add up to {number(total)}, which is more than the own funds of {number(own_funds)} "
+                "that they are part of. Lower them, or give own funds with these tiers included."
+            )
+
+
+def _entity_charge_warnings(sheet: BalanceSheet) -> Iterator[str]:
+    charged = [f"'{each.name}'" for each in sheet.entities if each.reporting.charges or each.reporting.add_on]
+    if charged and not (sheet.reporting.charges or sheet.reporting.add_on):
+        yield (
+            f"the charges and add-ons of {some(charged)} count in their own positions, and not in the group's SCR. "
+            "State the group's as `balance_sheet.charges` and `balance_sheet.add_on`."
+        )
 
 
 def _with_own_funds(sheet: BalanceSheet, base: BaseOwnFunds, where: Where) -> BalanceSheet:

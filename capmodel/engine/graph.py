@@ -8,6 +8,7 @@ SCENARIOS = "scenarios"  # scenarios.parquet
 PROXY = "proxy"  # a saved proxy, and a ProxyResult
 BOUNDS = "bounds"  # the proxy's losses.parquet, with bounds and components
 LOSSES = "losses"  # losses.parquet, and a LossResult. Each stage that yields them improves on the last.
+TRUE_UPS = "true-ups"  # a ValidateResult
 
 
 @dataclass(frozen=True, kw_only=True)

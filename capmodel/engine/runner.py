@@ -134,7 +134,7 @@ def _keys(context: Context, needed: list[str]) -> tuple[dict[str, str], dict[str
     """The key that each stage should have, and its input files. A stage that is not needed may be broken."""
     keys: dict[str, str] = {}
     inputs, problems = {}, Problems()
-    stated = dict(context.settings)  # a section that is left out is the same as one that is empty
+    stated = context.settings.usable  # a section that is left out is the same as one that is empty
     for name, step in context.graph.steps.items():
         after = context.graph.after(name)
         if step.lacks or not all(earlier in keys for earlier in after):

@@ -39,7 +39,7 @@ class Settings(Section):
     ledger: File | None = option(None, "A folder of heavy results that run folders share. Default: in the run folder.")
     spend: SpendSettings | None = option(None, "Caps on the heavy runs and trips of the whole run.")
     capital: CapitalSettings = option(CapitalSettings.model_construct(), "The level and the estimator.")
-    balance_sheet: BalanceSettings | None = option(None, "Entities and funds, own funds and tax.")
+    balance_sheet: BalanceSettings | None = option(None, "Entities, own funds, tax, charges, tiers and the MCR.")
     proxy: ProxyMethod | None = option(None, "The proxy, by `method`.")
     roll_forward: RollForwardSettings | None = option(None, "Takes the place of `proxy`.")
 
@@ -94,6 +94,15 @@ class Settings(Section):
         """Whether the balance sheet leaves any own funds unstated, for a model that may know them."""
         stated = self.balance_sheet is not None and self.balance_sheet.build().own_funds_stated
         return not stated and (self.model_gives_own_funds or (self.balance_sheet is not None and self.has_cheap_model))
+
+    @property
+    def asks_for_true_up(self) -> bool:
+        return self.balance_sheet is not None and self.balance_sheet.build().asks_for_true_up
+
+    @property
+    def usable(self) -> dict[str, Any]:
+        """All that `Step.uses` may name: each section, and `entities` for their structure alone."""
+        return dict(self) | {"entities": self.balance_sheet.structure if self.balance_sheet else None}
 
     @property
     def uses_balance(self) -> tuple[str, ...]:

@@ -50,9 +50,13 @@ class Upstream:
         return self.table(product, "losses")
 
     def capital(self, product: str = LOSSES) -> CapitalFigures:
-        """The figures of those losses, and so before tax."""
+        """The figures of those losses, and so as modelled."""
         figures = self._figures(product)
         return figures.before_tax or figures
+
+    @property
+    def reported_scr(self) -> float:
+        return self._figures(LOSSES).scr
 
     def solvency(self, product: str = LOSSES) -> Solvency | None:
         return self._figures(product).solvency

@@ -1,1 +1,1 @@
-"""From components' losses to a group's loss, its SCR after tax, and its own funds."""
+"""From components' losses to a group's loss, its modelled SCR, and the position that is reported."""

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from capmodel.arrays import Array, Columns
+from capmodel.capital.balance.reported import Reported
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.figures import Bounded, Figure, Measure
 
@@ -49,7 +50,7 @@ class Position:
     measure: Measure
     losses: GroupLosses
     diversified: Figure
-    entities: Mapping[str, Figure]  # each one's SCR, before tax
+    entities: Mapping[str, Figure]  # each one's modelled SCR
 
     @classmethod
     def read(cls, sheet: BalanceSheet, measure: Measure, losses: GroupLosses) -> "Position":
@@ -64,9 +65,6 @@ class Position:
     def added(self, side: str = "value") -> float:
         return self.sheet.added(self.scrs(side))
 
-    def own_funds(self, side: str = "value") -> float:
-        return self.sheet.counted_own_funds(self.scrs(side))
-
     @cached_property
     def group_losses(self) -> Bounded:
         """The diversified loss, and the SCRs that are added to it."""
@@ -76,7 +74,8 @@ class Position:
         return Bounded(own.loss + self.added(), own.lower + self.added("lower"), own.upper + self.added("upper"))
 
     @cached_property
-    def before_tax(self) -> Figure:
+    def modelled(self) -> Figure:
+        """The SCR of the group's loss, before any true-up, charge, tax or add-on."""
         apart = self.sheet.undiversified
         if not apart:
             return self.diversified
@@ -84,34 +83,9 @@ class Position:
         losses = [self.losses.diversified.loss, *(self.losses.entities[each.name].loss for each in apart)]
         return summed(terms, sampling_correlation(self.measure, losses))
 
-    @property
-    def after_tax(self) -> Figure:
-        return self.before_tax.through(self.sheet.tax.after)
-
-    @property
-    def ratio(self) -> float:
-        return solvency_ratio(self.own_funds(), self.after_tax.value)
-
-    def ratio_between(self, low: str, high: str) -> tuple[float, float]:
-        """The least and greatest ratio while every SCR stays between these two fields of its figure."""
-        own_funds = self.own_funds(low), self.own_funds(high)
-        if math.isnan(self.ratio):
-            return math.nan, math.nan
-        return ratio_range(own_funds, (getattr(self.after_tax, low), getattr(self.after_tax, high)))
-
-
-def ratio_range(own_funds: tuple[float, float], scr: tuple[float, float]) -> tuple[float, float]:
-    """The least and greatest ratio, from the least and greatest of each. NaN where there is none."""
-    if np.isnan([*own_funds, *scr]).any() or not scr[1] > 0:
-        return math.nan, math.nan
-    with np.errstate(divide="ignore", invalid="ignore"):
-        corners = np.divide.outer(own_funds, [max(scr[0], 0.0), scr[1]])
-    return float(np.fmin.reduce(corners, axis=None)), float(np.fmax.reduce(corners, axis=None))
-
-
-def solvency_ratio(own_funds: float, scr: float) -> float:
-    """NaN where no capital is required."""
-    return own_funds / scr if scr > 0 else math.nan
+    @cached_property
+    def reported(self) -> Reported:
+        return self.sheet.reported(self.modelled, self.entities)
 
 
 def sampling_correlation(measure: Measure, losses: Sequence[Array]) -> Array:

@@ -5,34 +5,16 @@ A valuation is a mapping of the columns `loss` and `loss:<component>`, with one 
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar, cast
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from capmodel.arrays import COMPONENT, Array, Columns
+from capmodel.capital.balance.reported import Amount, Reported, Reporting, Tax
 from capmodel.capital.bounds import Estimate
-from capmodel.capital.figures import Bounded, Measure
+from capmodel.capital.figures import Bounded, Figure, Measure
 from capmodel.errors import some, suggest
-
-Amount = TypeVar("Amount", float, Array)
-
-
-@dataclass(frozen=True)
-class Tax:
-    rate: float = 0.0
-    limit: float = math.inf
-
-    def relief(self, loss: Amount) -> Amount:
-        """min(rate × max(loss, 0), limit)."""
-        taxable = np.maximum(loss, 0.0) if self.rate else np.zeros_like(loss)
-        relief: Any = np.minimum(self.rate * taxable, self.limit)
-        return cast(Amount, relief)
-
-    def after(self, loss: Amount) -> Amount:
-        """It never falls as the loss rises, so it carries quantiles and their bounds with it."""
-        net: Any = loss - self.relief(np.where(np.isinf(loss), 0.0, loss))
-        return cast(Amount, net)
 
 
 @dataclass(frozen=True)
@@ -43,6 +25,14 @@ class Entity:
     ring_fenced: bool = False
     diversify: bool = True
     own_funds: float | None = None  # the whole entity's, whatever the share
+    reporting: Reporting = field(default_factory=Reporting)  # for itself alone: the group counts its modelled SCR
+
+    def reported(self, modelled: Figure) -> Reported:
+        """The whole entity's position, before tax."""
+        funds = math.nan if self.own_funds is None else self.own_funds
+        return Reported(
+            self.reporting, modelled, Figure(funds, lower=funds, upper=funds, ci_lower=funds, ci_upper=funds)
+        )
 
     def counted(self, loss: Amount) -> Amount:
         """The group's part of a loss or an SCR of this entity. A ring-fenced fund's gains stay in it."""
@@ -61,9 +51,47 @@ class BalanceSheet:
     """With no entities, the group's loss is the model's."""
 
     entities: tuple[Entity, ...] = ()
-    tax: Tax = Tax()
+    tax: Tax = field(default_factory=Tax)
     own_funds: float | None = None  # the group's, before any restriction; used unless every entity has its own
     stated: bool = False  # whether the config has a balance sheet at all
+    reporting: Reporting = field(default_factory=Reporting)
+
+    def reported(self, modelled: Figure, entities: Mapping[str, Figure]) -> Reported:
+        """The group's position, from its modelled SCR and each entity's."""
+        funds: dict[str, Any] = {
+            side: self.counted_own_funds({name: getattr(scr, side) for name, scr in entities.items()})
+            for side in ("value", "lower", "upper", "ci_lower", "ci_upper")
+        }
+        return Reported(self.reporting, modelled, Figure(**funds), self.tax)
+
+    @property
+    def changes_scr(self) -> bool:
+        """Whether the group's reported SCR can differ from the modelled one."""
+        return bool(self.tax.rate) or self.reporting.changes_scr
+
+    @property
+    def _true_ups(self) -> list[float]:
+        stated = (self.reporting, *(entity.reporting for entity in self.entities))
+        return [each.true_up for each in stated if each.true_up is not None]
+
+    @property
+    def asks_for_true_up(self) -> bool:
+        return bool(self._true_ups)
+
+    @property
+    def true_ups_known(self) -> bool:
+        return not any(map(math.isnan, self._true_ups))
+
+    def with_true_ups(self, group: float, entities: Mapping[str, float]) -> "BalanceSheet":
+        """With these amounts, wherever a true-up is asked for. One that is not given stays unknown."""
+
+        def filled(rules: Reporting, amount: float) -> Reporting:
+            return rules if rules.true_up is None else replace(rules, true_up=amount)
+
+        members = tuple(
+            replace(each, reporting=filled(each.reporting, entities.get(each.name, math.nan))) for each in self.entities
+        )
+        return replace(self, reporting=filled(self.reporting, group), entities=members)
 
     @property
     def by_components(self) -> bool:

@@ -12,7 +12,7 @@ from capmodel.commands.attribute.alone import MovingAlone
 from capmodel.commands.attribute.by_component import by_component, by_entity
 from capmodel.commands.attribute.by_factor import FactorSplit, split_by_factor
 from capmodel.commands.attribute.hierarchy import CapitalHierarchy, Category
-from capmodel.commands.attribute.parts import BASE, INTERACTIONS, NOT_DIVERSIFIED, TAX_RELIEF, UNEXPLAINED, Part, Split
+from capmodel.commands.attribute.parts import BASE, INTERACTIONS, NOT_DIVERSIFIED, UNEXPLAINED, Part, Split
 from capmodel.commands.attribute.percentiles import Percentiles
 from capmodel.commands.attribute.result import Allocation, Leading
 from capmodel.errors import some
@@ -108,14 +108,14 @@ def _leading(rows: Sequence[Part], sizes: Sequence[float]) -> list[Leading]:
 
 
 def _completed(kind: str, rows: list[Part], split: Split) -> list[Part]:
-    """With rows for whatever they leave of the SCR after tax. A category within another is not counted twice."""
+    """With rows for whatever they leave of the reported SCR. A category within another is not counted twice."""
     top = [row for row in rows if kind != "category" or "/" not in row.name]
     rest = split.window.scr - sum(row.contribution.value for row in top)
     unshared = split.window.scr - sum(row.shapley.value for row in top)
     more = []
     if split.matters(rest) or split.matters(unshared):
         more.append(Part(kind, UNEXPLAINED, rows[0].basis if rows else split.basis, Figure(rest), Figure(unshared)))
-    for name, figure in ((NOT_DIVERSIFIED, split.undiversified), (TAX_RELIEF, split.tax_relief)):
+    for name, figure in ((NOT_DIVERSIFIED, split.undiversified), *split.adjustments.items()):
         if figure.value:
             more.append(Part(kind, name, split.basis, figure, figure))
     return rows + more

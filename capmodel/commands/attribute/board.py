@@ -73,18 +73,17 @@ def _build_up(capital: Columns, headline: Headline) -> list[Bar]:
     if abs(base) > _SLIGHT * abs(headline.scr):
         bars.append(Bar("loss with no stress", base))
     held = headline.solvency
-    undiversified, relief = (held.undiversified, held.tax_relief) if held else (0.0, 0.0)
-    pooled = headline.scr + relief - undiversified
+    undiversified, modelled = (held.undiversified, held.scr_modelled) if held else (0.0, headline.scr)
+    pooled = modelled - undiversified
     rest_of_it = pooled - sum(bar.amount for bar in bars)
     if len(order) > 1:
         bars.append(Bar(_TOGETHER if rest_of_it > _SLIGHT * abs(headline.scr) else _DIVERSIFICATION, rest_of_it))
     elif abs(rest_of_it) > _UNSEEN * abs(headline.scr):
         bars.append(Bar("other", rest_of_it))
-    bars += [
-        Bar(name, amount)
-        for name, amount in (("entities kept apart", undiversified), ("tax relief", -relief))
-        if amount
-    ]
+    bars += [Bar("entities kept apart", undiversified)] if undiversified else []
+    if held and held.beyond_tax:  # the steps from here to the reported SCR have a panel of their own
+        return [*bars, Bar("modelled SCR", modelled, total=True)]
+    bars += [Bar(name, amount) for name, amount in held.steps.items()] if held else []
     return [*bars, Bar("SCR", headline.scr, total=True)]
 
 

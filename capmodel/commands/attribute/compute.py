@@ -40,8 +40,8 @@ _MOST_SMOOTHED, _FEWEST_SMOOTHED = 5_000, 10
 def compute(context: Context, out: Path) -> AttributeResult:
     settings, capital, solvency = context.settings, context.upstream.capital(), context.upstream.solvency()
     result = AttributeResult(
-        scr=solvency.scr_after_tax if solvency else capital.scr,
-        scr_before_tax=capital.scr if solvency else None,
+        scr=context.upstream.reported_scr,
+        scr_before_tax=solvency.scr_before_tax if solvency else None,
         reasons=capital.reasons_for("scr"),
         losses_from=context.upstream.provider(LOSSES),
         exact=capital.exact,
@@ -153,8 +153,8 @@ def _split(context: Context) -> Split:
         window=window,
         scr_error=measure.sampling_error(Bounded.exactly(loss))[0] if apart else capital.standard_error,
         undiversified=added,
-        before_tax=Figure.symmetric(capital.scr, capital.standard_error),
-        sheet=context.assumptions.balance,
+        modelled=Figure.symmetric(capital.scr, capital.standard_error),
+        sheet=solvency.applied_to(context.assumptions.balance) if solvency else context.assumptions.balance,
         measure=measure,
         base=context.assumptions.factors.base,
         scenarios=context.upstream.scenarios,

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from capmodel.capital.balance import reported
 from capmodel.capital.figures import Figure
-from capmodel.commands.attribute.parts import INTERACTIONS, TAX_RELIEF, Part, Split
+from capmodel.commands.attribute.parts import INTERACTIONS, Part, Split
 from capmodel.commands.attribute.result import HierarchyRow
 from capmodel.errors import InputError, suggest
 from capmodel.files.config.loading import Where
 
 UNCATEGORISED = "(uncategorised)"
 AFTER_TAX, BEFORE_TAX, DIVERSIFICATION = "(SCR after tax)", "(SCR before tax)", "(diversification)"
+TAX_RELIEF, ADD_ON = f"({reported.TAX_RELIEF})", f"({reported.ADD_ON})"
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class CapitalHierarchy:
         others = [
             part
             for (kind, name), part in self.parts.items()
-            if kind == "category" and part.is_remainder and name not in {INTERACTIONS, TAX_RELIEF, *named}
+            if kind == "category" and part.is_remainder and name not in {INTERACTIONS, TAX_RELIEF, ADD_ON, *named}
         ]
         for category in top:
             yield from self._category(category, BEFORE_TAX)
@@ -82,7 +84,9 @@ class CapitalHierarchy:
         before, after, basis = self.split.before_tax, self.split.after_tax, self.split.basis
         yield self._diversification(BEFORE_TAX, before, steps)
         yield HierarchyRow.of("total", BEFORE_TAX, AFTER_TAX, before, before, basis)
-        yield HierarchyRow.of("adjustment", TAX_RELIEF, AFTER_TAX, self.split.tax_relief, self.split.tax_relief, basis)
+        adjustments = {TAX_RELIEF: Figure.known(0.0)} | self.split.adjustments
+        for name in filter(adjustments.__contains__, (TAX_RELIEF, ADD_ON)):
+            yield HierarchyRow.of("adjustment", name, AFTER_TAX, adjustments[name], adjustments[name], basis)
         yield HierarchyRow.of("total", AFTER_TAX, None, after, after, basis)
 
     def _category(self, category: Category, parent: str) -> Iterator[HierarchyRow]:

@@ -1,13 +1,14 @@
 """What is split, and the parts that it is split into."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.capital.allocation import Smoothing, Window
+from capmodel.capital.balance.reported import Reported
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.distribution import LossDistribution, describe
 from capmodel.capital.figures import Bounded, Figure, Measure
@@ -17,7 +18,7 @@ from capmodel.files.store.parquet import StoredTable
 # Amounts below this share of the SCR are rounding, and get no row of their own.
 NEGLIGIBLE = 1e-10
 INTERACTIONS, BASE, UNEXPLAINED = "(interactions)", "(base)", "(unexplained)"
-NOT_DIVERSIFIED, TAX_RELIEF = "(not diversified)", "(tax relief)"
+NOT_DIVERSIFIED = "(not diversified)"
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class Split:
     window: Window  # of the entities that diversify, before tax
     scr_error: float  # of the window's SCR
     undiversified: Figure  # the other entities' SCRs
-    before_tax: Figure
-    sheet: BalanceSheet
+    modelled: Figure  # the SCR of those two together
+    sheet: BalanceSheet  # with its true-up
     measure: Measure
     base: Mapping[str, float]
     scenarios: StoredTable
@@ -56,15 +57,27 @@ class Split:
         return "exact" if self.exact else "proxy"
 
     @property
-    def after_tax(self) -> Figure:
-        after = self.before_tax.through(self.sheet.tax.after)
-        return Figure.symmetric(after.value, after.standard_error)
+    def reported(self) -> Reported:
+        return Reported(self.sheet.reporting, self.modelled, Figure(), self.sheet.tax)
 
     @property
-    def tax_relief(self) -> Figure:
-        """Negative, as a part of the SCR."""
-        relief = self.before_tax.through(lambda loss: 0.0 - self.sheet.tax.relief(loss), falling=True)
-        return Figure.symmetric(relief.value, relief.standard_error)
+    def before_tax(self) -> Figure:
+        return Figure.symmetric(self.reported.before_tax.value, self.reported.before_tax.standard_error)
+
+    @property
+    def after_tax(self) -> Figure:
+        """The reported SCR."""
+        return Figure.symmetric(self.reported.scr.value, self.reported.scr.standard_error)
+
+    @property
+    def adjustments(self) -> dict[str, Figure]:
+        """By the name of its row, what each step from the modelled SCR to the reported one adds."""
+
+        def figure(step: str) -> Figure:
+            found = self.modelled.through(lambda scr: replace(self.reported, modelled=Figure(scr)).steps[step])
+            return Figure.symmetric(found.value, abs(found.standard_error))
+
+        return {f"({step})": figure(step) for step in self.reported.steps}
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.balance.position import ratio_range
 from capmodel.capital.estimators import tail_rank
 from capmodel.commands.change.result import StepFigures
 from capmodel.commands.change.steps import StepConfig
@@ -167,7 +166,7 @@ def _parts(run: Overview) -> dict[tuple[str, str, str], StepLevel]:
         funds = each.own_funds
         parts["entity", each.entity, "own_funds"] = StepLevel(funds, funds, funds)
         if math.isfinite(funds):
-            ends = ratio_range((funds, funds), (each.scr_lower, each.scr_upper))
+            ends = each.solvency_ratio_lower, each.solvency_ratio_upper
             parts["entity", each.entity, "solvency_ratio"] = StepLevel(each.solvency_ratio, *ends)
     for row in _split(run, "category"):
         share, lower, upper = (math.nan if row[key] is None else row[key] for key in _SHARE)

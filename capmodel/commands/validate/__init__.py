@@ -5,7 +5,7 @@ from capmodel.commands.validate.points import bill_of, read_sample
 from capmodel.commands.validate.result import ValidateResult, sections
 from capmodel.commands.validate.settings import ValidateSettings
 from capmodel.engine.context import Context
-from capmodel.engine.graph import BOUNDS, PROXY, Step, first_lacking
+from capmodel.engine.graph import BOUNDS, PROXY, TRUE_UPS, Step, first_lacking
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Key, Stage
 from capmodel.models.spending import CostEstimate
@@ -18,6 +18,7 @@ def step(settings: Settings) -> Step:
         lacks=first_lacking(settings.needs_proxy, (settings.model or data, "`validate.data` or a `model`")),
         needs=(PROXY, BOUNDS) if settings.has_risks else (PROXY,),
         uses=("validation", "seed", *(("model",) if settings.model and not data else ())),
+        yields=(TRUE_UPS,),
         in_run=own is not None,
     )
 

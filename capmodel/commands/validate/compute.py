@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from capmodel.arrays import Array, length, repeat
+from capmodel.capital.balance.sheet import Entity
 from capmodel.capital.bounds import Estimate, Proxy
 from capmodel.commands.validate.near_scr import misestimation, sensitivity
 from capmodel.commands.validate.points import ProxyLosses, ValidationPoints, gather
-from capmodel.commands.validate.result import ValidateResult
+from capmodel.commands.validate.result import TrueUpFigures, ValidateResult
 from capmodel.commands.validate.settings import Thresholds, ValidateSettings
 from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, PROXY
@@ -66,6 +67,11 @@ def compute(context: Context, out: Path) -> ValidateResult:
     }
 
     near, adjustment, near_warnings = misestimation(settings, points, total, proxy, run, fit_context.seed)
+    entity_true_ups: dict[str, float] = {}
+    for entity in context.assumptions.balance.entities if run else ():
+        found, rough = _entity_true_up(context, settings, points, entity, total, components)
+        entity_true_ups |= {entity.name: found.true_up} if found else {}
+        near_warnings += [f"for '{entity.name}', {each}" for each in rough if entity.reporting.true_up is not None]
     refitter = source.refitter(fit_context, context.upstream.folder, context.upstream.provider(PROXY))
     whole = [
         *_on_residuals(total, limits),
@@ -111,9 +117,35 @@ def compute(context: Context, out: Path) -> ValidateResult:
         tests_failed=len(failed),
         tests_not_run=sum(row["passed"] is None for row in rows),
         adjustment=adjustment,
+        entity_true_ups=entity_true_ups or None,
         failures=_messages([row for row in failed if row["gates"]]),
         warnings=warnings + near_warnings,
     )
+
+
+def _entity_true_up(
+    context: Context,
+    settings: ValidateSettings,
+    points: ValidationPoints,
+    entity: Entity,
+    total: Comparison,
+    components: dict[str, Comparison],
+) -> tuple[TrueUpFigures | None, list[str]]:
+    """As for the total, with any warnings. No run is aimed at an entity's SCR, so it rests on the sample alone."""
+    own = total
+    if context.assumptions.balance.by_components:
+        if not set(entity.components) <= set(components):
+            return None, []
+        parts = [components[name] for name in entity.components]
+        own = replace(
+            total,
+            heavy=np.sum([each.heavy for each in parts], axis=0),
+            proxy=np.sum([each.proxy for each in parts], axis=0),
+        )
+        points = replace(points, near_scr={})
+    loss, measure = context.upstream.entity_losses(entity.name, BOUNDS).loss, context.assumptions.measure
+    run = ProxyLosses(context.upstream.scenarios, loss, measure(loss), measure)
+    return misestimation(settings, points, own, context.upstream.proxy, run, context.settings.seed)[1:]
 
 
 def _messages(rows: list[dict[str, Any]]) -> list[str]:

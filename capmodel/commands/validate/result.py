@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from capmodel.arrays import Array, Columns, take
+from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.report import charts
 from capmodel.report.charts import Chart, finite
 from capmodel.report.page import ReportSection, ReportTable
@@ -38,6 +39,11 @@ class ValidateResult(Result):
     tests_failed: int
     tests_not_run: int
     adjustment: TrueUpFigures | None = flattened(default=None)
+    entity_true_ups: Mapping[str, float] | None = None  # each on that entity's whole loss
+
+    def applied_to(self, sheet: BalanceSheet) -> BalanceSheet:
+        """The sheet with whichever of these true-ups it asks for."""
+        return sheet.with_true_ups(self.adjustment.true_up if self.adjustment else np.nan, self.entity_true_ups or {})
 
     def lines(self) -> Iterator[Line]:
         failed = len(self.failures or ())

@@ -5,7 +5,7 @@ from capmodel.commands.what_if.confirming import FEWEST_RUNS, WISHED_RUNS
 from capmodel.commands.what_if.result import WhatIfResult, sections
 from capmodel.commands.what_if.settings import WhatIfSettings
 from capmodel.engine.context import Context
-from capmodel.engine.graph import BOUNDS, PROXY, SCENARIOS, Step, first_lacking
+from capmodel.engine.graph import BOUNDS, PROXY, SCENARIOS, TRUE_UPS, Step, first_lacking
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Key, Stage
 from capmodel.errors import InputError, suggest
@@ -14,9 +14,10 @@ from capmodel.models.spending import CostEstimate, OptionalRuns
 
 def step(settings: Settings) -> Step:
     own = settings.section(WhatIfSettings)
+    true_ups = (TRUE_UPS,) if settings.asks_for_true_up else ()
     return Step(
         lacks=first_lacking((own, "a `what_if` section"), settings.needs_losses),
-        needs=(SCENARIOS, PROXY, BOUNDS) if settings.proxy_source else (SCENARIOS,),
+        needs=(SCENARIOS, PROXY, BOUNDS, *true_ups) if settings.proxy_source else (SCENARIOS,),
         uses=("what_if", *(("model",) if settings.model else ())),
         in_run=own is not None,
     )

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.commands.bound import BoundResult, BoundSettings
+from capmodel.commands.true_up import with_true_ups
 from capmodel.commands.what_if.confirming import FEWEST_RUNS, TOLERANCE, WISHED_RUNS, confirm
 from capmodel.commands.what_if.moved import MovedScenarios, Outcome
 from capmodel.commands.what_if.result import MoveFigures, WhatIfResult
@@ -41,6 +42,7 @@ def compute(context: Context, out: Path) -> WhatIfResult:
     # Today's own funds may be still to come from a hand-off. The moves' requests then go out beside that one.
     with suppress(WaitingForResults):
         sheet = funded_balance(context)[0]
+    sheet = with_true_ups(sheet, context)
     warnings: list[str] = []
     moves = {
         name: MovedScenarios(context.upstream.scenarios, context.assumptions.factors.base, move)

@@ -1,14 +1,15 @@
 """The run's scenarios after a move, and the position that their losses give."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from capmodel.arrays import Array, repeat
-from capmodel.capital.balance.position import GroupLosses, Position, ratio_range
+from capmodel.capital.balance.position import GroupLosses, Position
+from capmodel.capital.balance.reported import Reported
 from capmodel.capital.balance.sheet import BalanceSheet
-from capmodel.capital.figures import Bounded
+from capmodel.capital.figures import Bounded, Figure
 from capmodel.files.store.parquet import StoredTable
 
 
@@ -83,12 +84,9 @@ class Outcome:
         return float(sum(each.counted(self.start.entities[each.name].loss[0]) for each in self.today.entities))
 
     @property
-    def own_funds_range(self) -> tuple[float, float]:
+    def reported(self) -> Reported:
+        """Its own funds allow for the proxy's error in the move's own loss too."""
         least = sheet_after(self.today, self.start, "upper").counted_own_funds(self.position.scrs("lower"))
         most = sheet_after(self.today, self.start, "lower").counted_own_funds(self.position.scrs("upper"))
-        return least, most
-
-    @property
-    def ratio_range(self) -> tuple[float, float]:
-        scr = self.position.after_tax
-        return ratio_range(self.own_funds_range, (scr.lower, scr.upper))
+        reported = self.position.reported
+        return replace(reported, own_funds=Figure(reported.own_funds.value, lower=least, upper=most))

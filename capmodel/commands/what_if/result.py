@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,19 +13,17 @@ from capmodel.report.page import ReportSection, ReportTable
 from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record
-from capmodel.report.results.solvency import percent, why_missing
+from capmodel.report.results.solvency import keyed, percent, why_missing
 from capmodel.report.wording import Line, between, counts, number, plural
 
 NO_ERROR = "not known: the figures are the proxy's alone"
-_SPANS = ("scr_lower", "scr_upper", "own_funds_lower", "own_funds_upper", "ci_lower", "ci_upper")
-_RATIO_SPAN = ("solvency_ratio_lower", "solvency_ratio_upper")
-_SHOWN = ("name", "own_funds", "scr", "solvency_ratio", "scr_lower", "scr_upper", "basis", "proxy_error")
+_SHOWN = ("name", "own_funds", "scr", "solvency_ratio", "mcr_ratio", "scr_lower", "scr_upper", "basis", "proxy_error")
 _MOST_FOR_THE_BOARD = 6
 
 
 @dataclass(frozen=True, kw_only=True)
 class MoveFigures(Record):
-    """A row of results.parquet. The SCR and its errors are after tax; `lower` and `upper` are for proxy error."""
+    """A row of results.parquet. The SCR and its errors are as reported; `lower` and `upper` are for proxy error."""
 
     name: str
     own_funds: float
@@ -45,24 +44,35 @@ class MoveFigures(Record):
     proxy_error: str  # what the intervals rest on, or that there are none
     outside_share: float  # of the scenarios around the SCR, those beyond what the run's proxy has seen
     heavy_runs: int
+    # A folder of format 2 lacks the rest.
+    scr_modelled: float = math.nan
+    eligible_own_funds: float = math.nan
+    eligible_own_funds_lower: float = math.nan
+    eligible_own_funds_upper: float = math.nan
+    mcr: float | None = None
+    mcr_lower: float | None = None
+    mcr_upper: float | None = None
+    mcr_ratio: float | None = None
+    mcr_ratio_lower: float | None = None
+    mcr_ratio_upper: float | None = None
 
     @classmethod
     def of(cls, name: str, outcome: Outcome, basis: str, rests_on: str, outside: float, runs: int) -> "MoveFigures":
-        position, scr = outcome.position, outcome.position.after_tax
-        spans = scr.lower, scr.upper, *outcome.own_funds_range, scr.ci_lower, scr.ci_upper, *outcome.ratio_range
-        ends = dict(zip((*_SPANS, *_RATIO_SPAN), spans, strict=True))
-        funds = ("own_funds", "own_funds_lower", "own_funds_upper")
-        reasons = why_missing(position.own_funds(), scr.value, funds, ("solvency_ratio", *_RATIO_SPAN))
+        position = outcome.reported
+        scr, own_funds = position.scr, position.own_funds.value
+        funds = keyed("own_funds", position.own_funds) | keyed("eligible_own_funds", position.eligible)
+        ratios = keyed("solvency_ratio", position.ratio)
+        minimum = keyed("mcr", position.mcr) | keyed("mcr_ratio", position.mcr_ratio) if position.rules.mcr else {}
+        figures = keyed("scr", scr) | {"ci_lower": scr.ci_lower, "ci_upper": scr.ci_upper} | funds | ratios | minimum
+        reasons = why_missing(own_funds, scr.value, list(funds), list(ratios))
         if math.isfinite(scr.value) and not (math.isfinite(scr.lower) and math.isfinite(scr.upper)):
-            rests_on = NO_ERROR
+            rests_on, ends = NO_ERROR, [key for key in figures if key.endswith(("lower", "upper"))]
             reasons = dict.fromkeys(ends, f"the proxy error is {NO_ERROR}") | reasons
-            ends = dict.fromkeys(ends, math.nan)
+            figures |= dict.fromkeys(ends, math.nan)
         return cls(
             name=name,
-            own_funds=position.own_funds(),
-            scr=scr.value,
-            solvency_ratio=position.ratio,
             loss=outcome.loss,
+            scr_modelled=position.modelled.value,
             scr_before_tax=position.before_tax.value,
             standard_error=scr.standard_error,
             basis=basis,
@@ -70,8 +80,15 @@ class MoveFigures(Record):
             outside_share=outside,
             heavy_runs=runs,
             reasons=reasons,
-            **ends,
+            **figures,
         )
+
+    def to_row(self) -> dict[str, Any]:
+        return {name: value for name, value in super().to_row().items() if value is not None}
+
+    @property
+    def tiers_bind(self) -> bool:
+        return self.eligible_own_funds < self.own_funds and not math.isclose(self.eligible_own_funds, self.own_funds)
 
     def line(self) -> Line:
         scr = f"SCR {self.shown('scr')}"
@@ -82,7 +99,9 @@ class MoveFigures(Record):
         if math.isnan(self.own_funds):
             return f"  {self.name}", f"loss {number(self.loss)}, {scr}"
         ratio = percent(self.solvency_ratio) if math.isfinite(self.solvency_ratio) else self.shown("solvency_ratio")
-        return f"  {self.name}", f"ratio {ratio}, own funds {number(self.own_funds)}, {scr}"
+        eligible = f" ({number(self.eligible_own_funds)} eligible)" if self.tiers_bind else ""
+        cover = "" if self.mcr_ratio is None else f", MCR ratio {percent(self.mcr_ratio)}"
+        return f"  {self.name}", f"ratio {ratio}, own funds {number(self.own_funds)}{eligible}, {scr}{cover}"
 
     @property
     def _source(self) -> str:
@@ -109,13 +128,17 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     assert result is not None
     moves, rows = _worst(result.moves), []
     funded = any(np.isfinite(each.own_funds) for each in moves)
+    tiered = any(each.tiers_bind for each in moves)
     for each in moves:
         ratio = f"{each.solvency_ratio:.0%}" if np.isfinite(each.solvency_ratio) else "none"
         rough = each.basis == "proxy" and (each.outside_share > 0 or each.proxy_error == NO_ERROR)
         rough |= each.scr_upper - each.scr_lower > ROUGH * abs(each.scr)
-        position = [money(each.own_funds), money(each.scr), ratio] if funded else [money(each.loss), money(each.scr)]
+        funds = each.eligible_own_funds if tiered else each.own_funds
+        position = [money(funds), money(each.scr), ratio] if funded else [money(each.loss), money(each.scr)]
         rows.append([f"{each.name} *" if rough else each.name, *position])
-    headings = ["move", "own funds", "SCR", "ratio"] if funded else ["move", "loss", "SCR"]
+    headings = (
+        ["move", "eligible funds" if tiered else "own funds", "SCR", "ratio"] if funded else ["move", "loss", "SCR"]
+    )
     notes = []
     if len(moves) < len(result.moves):
         notes.append(f"The worst {len(moves)} of {len(result.moves)} moves.")
@@ -124,7 +147,7 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     short = [at for at, each in enumerate(moves) if each.solvency_ratio < 1]
     table = ReportTable("", headings, rows, [each != "move" for each in headings], short)
     yield ReportSection("What if", " ".join(notes), tables=[table], board=4)
-    caption = "The position after each move. The SCR is after tax"
+    caption = "The position after each move. The SCR is as reported, and so after tax"
     yield ReportSection("What-ifs, with their errors", tables=reader.some_columns(stage, "results", caption, _SHOWN))
 
 

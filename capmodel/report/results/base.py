@@ -25,7 +25,7 @@ class LevelFigures(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Headline(Record):
-    """A stage's SCR, as the summary of a whole run gives it. With tax, its figures are of the loss after tax."""
+    """A stage's SCR, as the summary of a whole run gives it. Under a balance sheet, it is the one reported."""
 
     scr: float
     scr_lower: float
@@ -43,8 +43,16 @@ class Headline(Record):
     exact: bool
     model_noise: float | None = None  # as in `Result`
     solvency: Solvency | None = flattened(default=None)
-    before_tax: "Headline | None" = None
+    before_tax: "Headline | None" = None  # as modelled: before any true-up, charge or add-on too
     further_levels: Sequence[LevelFigures] | None = None
+
+    @property
+    def scr_basis(self) -> str:
+        """In words, how the SCR differs from the modelled one. Empty if it does not."""
+        if self.solvency and self.solvency.beyond_tax:
+            awaited = self.solvency.reported and self.solvency.reported.awaits_true_up
+            return "before its true-up" if awaited else "as reported"
+        return "after tax" if self.before_tax else ""
 
     @property
     def scr_figure(self) -> Figure:

@@ -69,7 +69,10 @@ class CapitalFigures(Headline):
 
     def lines(self) -> Iterator[Line]:
         taxed = " after tax" if self.before_tax else ""
-        yield f"SCR{taxed} ({100 * self.level:g}%)", self.shown("scr")
+        if self.solvency and self.solvency.beyond_tax:
+            taxed = ", modelled, after tax" if self.solvency.tax_relief else ", modelled"
+        label = f"SCR {self.scr_basis}".strip()
+        yield f"{label} ({100 * self.level:g}%)", self.shown("scr")
         if self.exact or (self.model_noise and not self.bounds):
             yield "Proxy error", f"none, {self._proviso}" if self.bounds else f"none: {self._proviso}"
         else:

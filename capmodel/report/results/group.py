@@ -1,14 +1,14 @@
 """The tables and figures of a stage's losses under a balance sheet.
 
-Tables of losses are before tax. A stage's headline figures are those of the loss after tax, and hold the
-others as `before_tax`.
+Tables of losses are as modelled, and so before tax. A stage's headline SCR is the one reported, and it holds the
+modelled figures as `before_tax`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,8 +18,11 @@ from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.estimators import expected_shortfall
 from capmodel.capital.figures import Bounded, Figure
 from capmodel.files.store.parquet import StoredTable, TableWriter, write_table
+from capmodel.report.results.base import Headline
 from capmodel.report.results.capital import CapitalFigures, describe_losses
 from capmodel.report.results.solvency import Solvency
+
+H = TypeVar("H", bound=Headline)
 
 ENTITY_LOSSES = "entity_losses"
 MODEL_LOSS = "model_loss"  # the plain sum of the components, where `loss` is the group's
@@ -34,11 +37,11 @@ def describe_position(
     if position.sheet.entities:
         _write_entity_losses(out, position.losses)
     if position.sheet.undiversified:
-        capital = with_scr(capital, position.before_tax)
+        capital = with_scr(capital, position.modelled)
     return capital, warnings
 
 
-def with_scr(capital: CapitalFigures, scr: Figure) -> CapitalFigures:
+def with_scr(capital: H, scr: Figure) -> H:
     figures: dict[str, Any] = {
         "scr": scr.value,
         "scr_lower": scr.lower,
@@ -52,19 +55,32 @@ def with_scr(capital: CapitalFigures, scr: Figure) -> CapitalFigures:
 
 
 def with_solvency(capital: CapitalFigures, position: Position) -> CapitalFigures:
-    """A stage's last step, from figures that are before tax. With no balance sheet they stay as they are."""
+    """A stage's last step, from the figures of its losses. With no balance sheet they stay as they are."""
     if not position.sheet.stated:
         return capital
     tax, measure, losses = position.sheet.tax, position.measure, position.group_losses
-    capital = replace(capital, solvency=Solvency.of(position))
+    capital = restated(capital, position.sheet, position.entities)
     if not tax.rate:
         return capital
     es, es_lower, es_upper = (
         expected_shortfall(tax.after(getattr(losses, side)), measure.level, weights=measure.weights) for side in _SIDES
     )
-    taxed = with_scr(capital, capital.scr_figure.through(tax.after))
-    untaxed = replace(capital, solvency=None, further_levels=None)
-    return replace(taxed, es=es, es_lower=es_lower, es_upper=es_upper, before_tax=untaxed)
+    return replace(capital, es=es, es_lower=es_lower, es_upper=es_upper)
+
+
+def restated(headline: H, sheet: BalanceSheet, entities: Mapping[str, Figure] | None = None) -> H:
+    """The headline with the SCR and the position that this sheet gives. It needs no losses, and leaves `es` alone.
+
+    `entities` are their modelled SCRs, which by default are those that the headline holds.
+    """
+    modelled = headline.before_tax or headline
+    if entities is None:
+        entities = headline.solvency.modelled_entities if headline.solvency else {}
+    return replace(
+        with_scr(headline, sheet.reported(modelled.scr_figure, entities).scr),
+        solvency=Solvency.from_scrs(sheet, modelled.scr_figure, entities) if sheet.stated else None,
+        before_tax=replace(modelled, solvency=None, further_levels=None) if sheet.changes_scr else None,
+    )
 
 
 @contextmanager

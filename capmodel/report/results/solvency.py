@@ -1,21 +1,89 @@
 """The figures that a balance sheet adds to a stage's SCR."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from capmodel.capital.balance.position import Position, solvency_ratio
-from capmodel.capital.balance.sheet import Entity
-from capmodel.capital.figures import Figure
+from capmodel.capital.balance.position import Position
+from capmodel.capital.balance.reported import ADD_ON, CHARGE, TAX_RELIEF, TRUE_UP, Reported
+from capmodel.capital.balance.sheet import BalanceSheet, Entity
+from capmodel.capital.figures import Figure, ProxyError
 from capmodel.files.store.parquet import from_rows, write_table
-from capmodel.report.results.records import Record
+from capmodel.report.results.records import Record, flattened
 from capmodel.report.wording import Line, between, number
 
 NO_OWN_FUNDS = "no own funds are given"
 NO_SCR = "the SCR is not above 0"
+NO_MCR = "the MCR is not above 0"
+NO_TRUE_UP_YET = "not in this SCR: `capmodel run` adds it once `validate` has measured it"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportedFigures(Record):
+    """What a group and an entity have alike. A figure that the balance sheet does not ask for is None."""
+
+    scr_modelled: float
+    scr_modelled_lower: float
+    scr_modelled_upper: float
+    scr_modelled_ci_lower: float
+    scr_modelled_ci_upper: float
+    true_up: float | None = None
+    charges: Mapping[str, float] | None = None  # what each adds to the SCR
+    add_on: float | None = None
+    eligible_own_funds: float
+    eligible_own_funds_lower: float
+    eligible_own_funds_upper: float
+    mcr: float | None = None
+    mcr_lower: float | None = None
+    mcr_upper: float | None = None
+    mcr_ratio: float | None = None
+    mcr_ratio_lower: float | None = None
+    mcr_ratio_upper: float | None = None
+    mcr_ratio_ci_lower: float | None = None
+    mcr_ratio_ci_upper: float | None = None
+
+    @classmethod
+    def of(cls, position: Reported) -> "ReportedFigures":
+        rules, steps = position.rules, position.steps
+        eligible = keyed("eligible_own_funds", position.eligible)
+        minimum = keyed("mcr", position.mcr) if rules.mcr else {}
+        cover = keyed("mcr_ratio", position.mcr_ratio, sampling=True) if rules.mcr else {}
+        reasons = {} if position.mcr.value > 0 else dict.fromkeys(cover, NO_MCR)
+        if math.isnan(position.own_funds.value):
+            reasons = dict.fromkeys(eligible | cover, NO_OWN_FUNDS)
+        if rules.true_up is not None and math.isnan(rules.true_up):
+            reasons["true_up"] = NO_TRUE_UP_YET
+        return cls(
+            **keyed("scr_modelled", position.modelled, sampling=True),
+            true_up=rules.true_up,
+            charges={each.name: steps[CHARGE + each.name] for each in rules.charges} or None,
+            add_on=rules.add_on or None,
+            **eligible | minimum | cover,
+            reasons=reasons,
+        )
+
+    @property
+    def changes_scr(self) -> bool:
+        return self.true_up is not None or bool(self.charges or self.add_on)
+
+    @property
+    def awaits_true_up(self) -> bool:
+        return self.true_up is not None and math.isnan(self.true_up)
+
+    def to_row(self) -> dict[str, Any]:
+        """Every column is a number: the charges are added up, and a figure that is not asked for is NaN."""
+        row = super().to_row() | {"charges": sum(self.charges.values()) if self.charges else None}
+        return {name: math.nan if value is None else value for name, value in row.items()}
+
+
+def keyed(name: str, figure: Figure, *, sampling: bool = False) -> dict[str, Any]:
+    """A figure and its interval for proxy error, under their keys; with `sampling`, its 95% interval too."""
+    sides = ("lower", "upper", "ci_lower", "ci_upper") if sampling else ("lower", "upper")
+    return {name: figure.value} | {f"{name}_{side}": getattr(figure, side) for side in sides}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +96,7 @@ class EntityFigures(Record):
     scr_upper: float
     own_funds: float
     solvency_ratio: float
-    standard_error: float
+    standard_error: float  # of the modelled SCR. That of the reported one is never more.
     ci_lower: float
     ci_upper: float
     exact: bool
@@ -37,28 +105,50 @@ class EntityFigures(Record):
     diversify: bool
     added: float  # to the group's SCR, if it does not diversify
     own_funds_counted: float  # in the group's
+    solvency_ratio_lower: float = math.nan
+    solvency_ratio_upper: float = math.nan
+    reported: ReportedFigures | None = flattened(default=None)  # None in a folder of format 2
 
     @classmethod
-    def of(cls, entity: Entity, scr: Figure) -> "EntityFigures":
-        own_funds = math.nan if entity.own_funds is None else entity.own_funds
+    def of(cls, entity: Entity, modelled: Figure) -> "EntityFigures":
+        position = entity.reported(modelled)
+        own_funds, scr, ratios = position.own_funds.value, position.scr, keyed("solvency_ratio", position.ratio)
         return cls(
             entity=entity.name,
-            scr=scr.value,
-            scr_lower=scr.lower,
-            scr_upper=scr.upper,
+            **keyed("scr", scr),
             own_funds=own_funds,
-            solvency_ratio=solvency_ratio(own_funds, scr.value),
-            standard_error=scr.standard_error,
+            **ratios,
+            standard_error=modelled.standard_error,
             ci_lower=scr.ci_lower,
             ci_upper=scr.ci_upper,
             exact=scr.exact,
             share=entity.share,
             ring_fenced=entity.ring_fenced,
             diversify=entity.diversify,
-            added=0.0 if entity.diversify else float(entity.counted(scr.value)),
-            own_funds_counted=entity.share * own_funds - entity.restricted(scr.value),
-            reasons=why_missing(own_funds, scr.value, ("own_funds", "own_funds_counted"), ("solvency_ratio",)),
+            added=0.0 if entity.diversify else float(entity.counted(modelled.value)),
+            own_funds_counted=entity.share * own_funds - entity.restricted(modelled.value),
+            reported=ReportedFigures.of(position),
+            reasons=why_missing(own_funds, scr.value, ("own_funds", "own_funds_counted"), list(ratios)),
         )
+
+    @property
+    def modelled(self) -> Figure:
+        """Its modelled SCR, from the keys under which that is saved."""
+        bounds, interval = (self.scr, self.scr_lower, self.scr_upper), (self.ci_lower, self.ci_upper)
+        if held := self.reported:
+            bounds = held.scr_modelled, held.scr_modelled_lower, held.scr_modelled_upper
+            interval = held.scr_modelled_ci_lower, held.scr_modelled_ci_upper
+        figure = Figure.between(*bounds, ProxyError.WORST_CASE, exact=self.exact)
+        return figure.with_sampling(self.standard_error, *interval)
+
+    @property
+    def eligible_own_funds(self) -> float:
+        return self.reported.eligible_own_funds if self.reported else self.own_funds
+
+    def to_row(self) -> dict[str, Any]:
+        row = super().to_row()
+        del row["reported"]
+        return row | (self.reported.to_row() if self.reported else {})
 
     def line(self) -> Line:
         text = f"SCR {self.shown('scr')}"
@@ -66,7 +156,11 @@ class EntityFigures(Record):
             text += f" ({between(self.scr_lower, self.scr_upper)})"
         if math.isfinite(self.solvency_ratio):
             text += f", ratio {percent(self.solvency_ratio)}"
-        return f"  {self.entity}", text
+        if (held := self.reported) and held.mcr is not None:
+            text += f"; MCR {held.shown('mcr')}"
+            if held.mcr_ratio is not None and math.isfinite(held.mcr_ratio):
+                text += f", ratio {percent(held.mcr_ratio)}"
+        return f"  {self.entity}", text + ("; its true-up is not yet added" if held and held.awaits_true_up else "")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +169,7 @@ class Solvency(Record):
 
     scr_before_tax: float
     tax_relief: float
-    undiversified: float  # the part of the SCR before tax that is entities' own SCRs
+    undiversified: float  # the part of the modelled SCR that is entities' own SCRs
     own_funds: float
     own_funds_lower: float
     own_funds_upper: float
@@ -85,60 +179,110 @@ class Solvency(Record):
     solvency_ratio_upper: float
     solvency_ratio_ci_lower: float
     solvency_ratio_ci_upper: float
+    reported: ReportedFigures | None = flattened(default=None)  # None in a folder of format 2
     entities: Sequence[EntityFigures] = ()
 
     @classmethod
     def of(cls, position: Position) -> "Solvency":
-        sheet, before_tax = position.sheet, position.before_tax.value
-        lower, upper = position.ratio_between("lower", "upper")
-        ci_lower, ci_upper = position.ratio_between("ci_lower", "ci_upper")
-        funds = [each.name for each in fields(cls) if each.name.startswith("own_funds")]
-        ratios = [each.name for each in fields(cls) if each.name.startswith("solvency_ratio")]
+        return cls.from_scrs(position.sheet, position.modelled, position.entities)
+
+    @classmethod
+    def from_scrs(cls, sheet: BalanceSheet, modelled: Figure, entities: Mapping[str, Figure]) -> "Solvency":
+        """From the group's modelled SCR and each entity's."""
+        position, scrs = sheet.reported(modelled, entities), {name: each.value for name, each in entities.items()}
+        funds, ratios = keyed("own_funds", position.own_funds), keyed("solvency_ratio", position.ratio, sampling=True)
         return cls(
-            scr_before_tax=before_tax,
-            tax_relief=float(sheet.tax.relief(before_tax)),
-            undiversified=position.added(),
-            own_funds=position.own_funds(),
-            own_funds_lower=position.own_funds("lower"),
-            own_funds_upper=position.own_funds("upper"),
-            restricted_own_funds=float(sum(each.restricted(position.scrs()[each.name]) for each in sheet.entities)),
-            solvency_ratio=position.ratio,
-            solvency_ratio_lower=lower,
-            solvency_ratio_upper=upper,
-            solvency_ratio_ci_lower=ci_lower,
-            solvency_ratio_ci_upper=ci_upper,
-            entities=[EntityFigures.of(each, position.entities[each.name]) for each in sheet.entities],
-            reasons=why_missing(position.own_funds(), position.after_tax.value, funds, ratios),
+            scr_before_tax=position.before_tax.value,
+            tax_relief=float(sheet.tax.relief(position.before_tax.value)),
+            undiversified=sheet.added(scrs),
+            **funds | ratios,
+            restricted_own_funds=float(sum(each.restricted(scrs[each.name]) for each in sheet.entities)),
+            reported=ReportedFigures.of(position),
+            entities=[EntityFigures.of(each, entities[each.name]) for each in sheet.entities],
+            reasons=why_missing(position.own_funds.value, position.scr.value, list(funds), list(ratios)),
+        )
+
+    def applied_to(self, sheet: BalanceSheet) -> BalanceSheet:
+        """The sheet that gave these figures, from the one stated: with any own funds of the model's, and true-ups."""
+
+        def known(amount: float) -> float | None:
+            return None if math.isnan(amount) else amount
+
+        def true_up(held: ReportedFigures | None) -> float:
+            return math.nan if held is None or held.true_up is None else held.true_up
+
+        funds = {each.entity: known(each.own_funds) for each in self.entities}
+        entities = tuple(replace(each, own_funds=funds[each.name]) for each in sheet.entities)
+        sheet = replace(sheet, entities=entities, own_funds=sheet.own_funds if entities else known(self.own_funds))
+        return sheet.with_true_ups(
+            true_up(self.reported), {each.entity: true_up(each.reported) for each in self.entities}
         )
 
     @property
-    def scr_after_tax(self) -> float:
-        return self.scr_before_tax - self.tax_relief if math.isfinite(self.scr_before_tax) else self.scr_before_tax
+    def modelled_entities(self) -> dict[str, Figure]:
+        return {each.entity: each.modelled for each in self.entities}
+
+    @property
+    def scr_modelled(self) -> float:
+        return self.reported.scr_modelled if self.reported else self.scr_before_tax
+
+    @property
+    def eligible_own_funds(self) -> float:
+        return self.reported.eligible_own_funds if self.reported else self.own_funds
+
+    @property
+    def beyond_tax(self) -> bool:
+        """Whether anything but tax lies between the modelled SCR and the reported one."""
+        return self.reported is not None and self.reported.changes_scr
+
+    @property
+    def steps(self) -> dict[str, float]:
+        """What each step adds to the modelled SCR, in order."""
+        relief = {TAX_RELIEF: -self.tax_relief} if self.tax_relief else {}
+        if (held := self.reported) is None:
+            return relief
+        true_up = {} if held.true_up is None or held.awaits_true_up else {TRUE_UP: held.true_up}
+        charges = {CHARGE + name: amount for name, amount in (held.charges or {}).items()}
+        return true_up | charges | relief | ({ADD_ON: held.add_on} if held.add_on else {})
 
     def lines(self) -> Iterator[Line]:
-        if self.tax_relief:
+        held = self.reported
+        if held and held.changes_scr:
+            yield "Modelled SCR", held.shown("scr_modelled")
+            yield from [(f"  {TRUE_UP}", NO_TRUE_UP_YET)] if held.awaits_true_up else ()
+            for name, amount in self.steps.items():
+                yield f"  {name}", ("+" if amount > 0 else "") + number(amount)
+        elif self.tax_relief:
             yield "SCR before tax", f"{self.shown('scr_before_tax')}, less relief of {self.shown('tax_relief')}"
         if math.isfinite(self.own_funds):
             own_funds = number(self.own_funds)
             if self.restricted_own_funds:
                 own_funds += f", after {number(self.restricted_own_funds)} that is ring-fenced"
             yield "Own funds", own_funds
-            yield "Solvency ratio", self._ratio()
+            if not math.isclose(self.eligible_own_funds, self.own_funds):
+                yield "Eligible own funds", number(self.eligible_own_funds)
+            yield "Solvency ratio", _ratio(self, "solvency_ratio")
+        if held and held.mcr is not None:
+            yield "MCR", held.shown("mcr")
+            yield from [("MCR ratio", _ratio(held, "mcr_ratio"))] if math.isfinite(self.own_funds) else ()
         if self.entities:
             yield "Entities", f"{len(self.entities)}, each whole and before tax"
             yield from (each.line() for each in self.entities)
 
-    def _ratio(self) -> str:
-        if not math.isfinite(self.solvency_ratio):
-            return self.shown("solvency_ratio")
-        interval = f"{percent(self.solvency_ratio_ci_lower)} to {percent(self.solvency_ratio_ci_upper)}"
-        return f"{percent(self.solvency_ratio)} (95% interval {interval})"
-
     def write_entities(self, out: Path) -> None:
         """With no entities, the table has its columns and no rows."""
         columns = from_rows([each.to_row() for each in self.entities]) if self.entities else None
-        empty = {each.name: np.zeros(0, dtype=each.type) for each in fields(EntityFigures)[1:]}
+        own = [each for each in fields(EntityFigures)[1:] if each.name != "reported"]
+        empty = {each.name: np.zeros(0, dtype=each.type) for each in own}
+        empty |= {each.name: np.zeros(0) for each in fields(ReportedFigures)[1:]}
         write_table(out / "entities.parquet", columns or empty)
+
+
+def _ratio(figures: Record, name: str) -> str:
+    ratio, lower, upper = (getattr(figures, name + side) for side in ("", "_ci_lower", "_ci_upper"))
+    if not math.isfinite(ratio):
+        return figures.shown(name)
+    return f"{percent(ratio)} (95% interval {percent(lower)} to {percent(upper)})"
 
 
 def percent(ratio: float) -> str:

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from capmodel.capital.balance.position import GroupLosses, Position
-from capmodel.capital.balance.sheet import BalanceSheet, Entity, Tax
+from capmodel.capital.balance.reported import Tax
+from capmodel.capital.balance.sheet import BalanceSheet, Entity
 from capmodel.capital.figures import Measure
 from tests.capital.balance.brute import MODEL, OWN_FUNDS, RISKS, SHEET, position
 from tests.support import kth_largest
@@ -110,7 +111,7 @@ def test_normal_risks_match_the_closed_form_and_the_errors_cover():
     for _ in range(300):
         draws = rng.multivariate_normal(np.zeros(3), covariance, 2_000)
         valuation = {"loss": draws.sum(axis=1)} | {f"loss:{name}": draws[:, at] for at, name in enumerate("xyz")}
-        found.append(Position.read(sheet, measure, GroupLosses.exactly(sheet, valuation)).after_tax)
+        found.append(Position.read(sheet, measure, GroupLosses.exactly(sheet, valuation)).reported.scr)
     values = np.array([each.value for each in found])
     assert values.mean() == pytest.approx(true, rel=0.005)
     assert np.mean([each.standard_error for each in found]) == pytest.approx(values.std(), rel=0.12)
