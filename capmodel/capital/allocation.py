@@ -1,6 +1,6 @@
 """Splits the SCR between risk factors and components, by Euler's rule smoothed over nearby scenarios."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -13,6 +13,8 @@ from capmodel.capital.figures import Figure
 from capmodel.capital.sampling_error import CONFIDENCE
 
 LossFunction = Callable[[Columns], Array]
+# Each risk's factors, which move together. Most risks are one factor, and a loss table is all of its columns.
+Members = Mapping[str, Sequence[str]]
 
 # An average is still bounded if no more than this share of its terms have no bound of their own.
 _MOST_UNBOUNDED = 0.05
@@ -150,19 +152,27 @@ class Effects:
         return self.total - self.base - sum(self.alone.values())
 
 
-def effects(function: LossFunction, scenarios: Columns, base: Mapping[str, float], *, most_paired: int = 8) -> Effects:
-    """Move one factor at a time from the base, and then each pair of the most important ones."""
+def effects(
+    function: LossFunction,
+    scenarios: Columns,
+    base: Mapping[str, float],
+    *,
+    members: Members | None = None,
+    most_paired: int = 8,
+) -> Effects:
+    """Move one risk at a time from the base, and then each pair of the most important ones."""
+    risks = members or {name: (name,) for name in base}
     resting = repeat(base, length(scenarios))
     at_base = float(function(repeat(base))[0])
 
     def moved(*names: str) -> Array:
-        return function(resting | {name: scenarios[name] for name in names}) - at_base
+        return function(resting | {factor: scenarios[factor] for name in names for factor in risks[name]}) - at_base
 
     with np.errstate(invalid="ignore"):
-        alone = {name: moved(name) for name in base}
+        alone = {name: moved(name) for name in risks}
         leading = sorted(alone, key=lambda name: -np.abs(alone[name]).mean())[:most_paired]
         pairs = {
             (one, other): moved(one, other) - alone[one] - alone[other]
-            for one, other in combinations([name for name in base if name in leading], 2)
+            for one, other in combinations([name for name in risks if name in leading], 2)
         }
     return Effects(function(scenarios), at_base, alone, pairs)

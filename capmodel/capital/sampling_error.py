@@ -107,7 +107,7 @@ def inverted_interval(
     """
     tail = float(tail_probability(level))
     share = np.full(len(loss), 1 / len(loss)) if weights is None else weights / weights.sum()
-    beyond = _in_tail(loss, value_at_risk(loss, level, weights=weights), share, tail)
+    beyond = in_tail(loss, value_at_risk(loss, level, weights=weights), share, tail)
     deviations = share * (beyond - share @ beyond)
     if replicate:
         deviations = np.add.reduceat(deviations, np.arange(0, len(loss), replicate))
@@ -127,7 +127,7 @@ def inverted_interval(
     return standard_error, low, high
 
 
-def _in_tail(loss: Array, quantile: float, share: Array, tail: float) -> Array:
+def in_tail(loss: Array, quantile: float, share: Array, tail: float) -> Array:
     """How much of each scenario lies in the tail. Those that tie at the quantile share what is left of it.
 
     Counted whole, a loss that most scenarios share would put them all in the tail, whose probability would then

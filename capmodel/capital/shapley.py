@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capmodel.arrays import Array, Columns, length
-from capmodel.capital.allocation import LossFunction
+from capmodel.capital.allocation import LossFunction, Members
 
 # Valuations that may be spent on every subset of the factors; and on sampled orders, beyond the first pair.
 _EXACT_BUDGET, _SAMPLED_BUDGET = 400_000, 100_000
@@ -35,17 +35,23 @@ def shapley_shares(
     rng: np.random.Generator,
     *,
     margin: LossFunction | None = None,
+    members: Members | None = None,
 ) -> Shares:
     """Exact for a few factors. Beyond, each scenario draws orders of its own, so that the error of sampling them is
     part of the scatter between scenarios, and a standard error of their average includes it.
+
+    With `members`, the shares are by risk, and each risk's factors move together.
     """
-    names, count = list(base), length(scenarios)
-    moved = np.array([scenarios[name] for name in names], dtype=float)
-    resting = np.repeat(np.array([[base[name]] for name in names], dtype=float), count, axis=1)
+    risks = members or {name: (name,) for name in base}
+    names, count = list(risks), length(scenarios)
+    factors = [factor for name in names for factor in risks[name]]
+    owners = np.repeat(np.arange(len(names)), [len(risks[name]) for name in names])[:, None]
+    moved = np.array([scenarios[name] for name in factors], dtype=float)
+    resting = np.repeat(np.array([[base[name]] for name in factors], dtype=float), count, axis=1)
 
     def game(points: Array) -> Array:
         """(2, scenarios): the loss and its margin."""
-        columns = dict(zip(names, points, strict=True))
+        columns = dict(zip(factors, points, strict=True))
         return np.array([function(columns), margin(columns) if margin else np.zeros(points.shape[1])])
 
     affordable = len(names) < _NEVER_EXACT and 2 ** len(names) * count <= _EXACT_BUDGET
@@ -58,7 +64,7 @@ def shapley_shares(
             for subset in range(2 ** len(names)):
                 inside = np.array([subset >> at & 1 for at in range(len(names))], dtype=bool)
                 mixed = inside.any() and not inside.all()
-                worth = game(np.where(inside[:, None], moved, resting)) if mixed else ends[int(inside.all())]
+                worth = game(np.where(inside[owners], moved, resting)) if mixed else ends[int(inside.all())]
                 weights = _weights(inside)[:, None]
                 shares[0] += weights * worth[0]
                 shares[1] += np.abs(weights) * worth[1]
@@ -67,7 +73,7 @@ def shapley_shares(
             for order in _orders(len(names), count, pairs, rng):
                 points, before = resting.copy(), ends[0]
                 for step, movers in enumerate(order, 1):
-                    points[movers, everyone] = moved[movers, everyone]
+                    np.copyto(points, moved, where=owners == movers)
                     after = game(points) if step < len(names) else ends[1]
                     shares[0, movers, everyone] += (after[0] - before[0]) / (2 * pairs)
                     shares[1, movers, everyone] += (after[1] + before[1]) / (2 * pairs)

@@ -16,7 +16,7 @@ from capmodel.engine.context import Context
 from capmodel.engine.graph import Step, first_lacking
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Key, Stage
-from capmodel.errors import InputError, located
+from capmodel.errors import InputError, located, some
 from capmodel.files.config.values import Integer, Number, Positive, Section, option
 from capmodel.files.store.checkpoints import Checkpoints
 from capmodel.files.store.folder import PRIVATE
@@ -147,6 +147,9 @@ def compute(context: Context, out: Path) -> MlmcResult:
     )
     if simulated := context.models.nested_model.simulated_own_funds():
         found = _with_base_error(found, *simulated)
+    if tables := problem.risks.tables:
+        left_out = f"the 95% interval leaves out the error from the finite length of the loss table(s) {some(tables)}."
+        found = replace(found, warnings=[*(found.warnings or ()), left_out])
     saved.discard()
     return found
 

@@ -28,6 +28,7 @@ from capmodel.report.results.capital import LossResult
 from capmodel.report.results.group import describe_position, restate_losses, with_solvency
 from capmodel.report.wording import Line, counts, plural
 from capmodel.risks.build import base_warnings
+from capmodel.risks.loss_table import year_column
 from capmodel.risks.scenarios import Scenarios
 from capmodel.version import FORMAT_VERSION
 
@@ -148,7 +149,8 @@ def _write_scenarios(out: Path, source: Scenarios, context: Context) -> None:
                 stored = context.out / "simulate" / "scenarios.parquet"
                 blocks = kept_scenarios(blocks, stored, context.upstream.folder.index["config"])
             for index, block in enumerate(blocks):
-                writer.append({"scenario": index * BLOCK + np.arange(1, length(block) + 1), **block})
+                years = {year_column(name): labels for name, labels in source.sampler.year_labels(index).items()}
+                writer.append({"scenario": index * BLOCK + np.arange(1, length(block) + 1), **block, **years})
         else:
             table, start = source.imported, 0
             for block in table.blocks():
@@ -162,8 +164,10 @@ def _write_risks(out: Path, source: Scenarios) -> None:
     if source.sampler:
         drawn = {"scenarios": source.count, "seed": source.sampler.seed, "sampling": source.sampler.method}
         record |= drawn | {"risks": source.sampler.risks.to_record()}
+        for name, stored in source.sampler.risks.stored_names.items():
+            write_table(out / f"{stored}.parquet", source.loss_tables[name].to_columns())
         if correlation := source.sampler.risks.copula.correlation:
-            columns = dict(zip(source.base, correlation, strict=True))
+            columns = dict(zip(source.members, correlation, strict=True))
             label = "factor_" if "factor" in columns else "factor"  # a risk factor may itself have that name
             write_table(out / "correlation.parquet", {label: list(columns), **columns})
     (out / "risks.json").write_text(json_text(record), encoding="utf-8")

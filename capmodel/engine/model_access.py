@@ -77,8 +77,9 @@ class ModelAccess:
     def model(self) -> Model:
         settings, portable = self.settings, self.pool.scheduler is not None
         assert settings.model is not None
+        tables = risks.loss_tables if (risks := self.assumptions.factors.risks) else {}
         context = BuildContext(
-            self.where, self.base, settings.valuation_date, self.identity, self.out, portable, self._home
+            self.where, self.base, settings.valuation_date, self.identity, self.out, portable, self._home, tables
         )
         with recording() as read:
             model = settings.model.build(context)

@@ -1,7 +1,7 @@
 """What a kind of model declares: its settings, how they are built into a model, and its traits."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import Any, ClassVar, Literal
@@ -12,6 +12,7 @@ from capmodel.files.config.loading import Where
 from capmodel.files.config.values import Label, Section, option
 from capmodel.models.protocols import Model
 from capmodel.risks.joint import Risks
+from capmodel.risks.loss_table import LossTable
 from capmodel.risks.marginals.continuous import Parametric
 from capmodel.risks.scenarios import Scenarios
 
@@ -47,6 +48,7 @@ class BuildContext:
     folder: Path = Path()  # the run folder
     portable: bool = False  # whether workers may lack our disk
     ledger: Path = Path()  # the folder of this model's results
+    loss_tables: dict[str, LossTable] = field(default_factory=dict)
     edition: str = ""  # changes whenever one of the model's files is saved, even with the same contents
 
     def require(self, names: Sequence[str]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from capmodel.arrays import Array, Columns
 from capmodel.errors import InputError, suggest
 from capmodel.files.config.loading import Where
 from capmodel.files.config.values import by_factor
@@ -35,6 +36,10 @@ class Factors:
         if not isinstance(self.stated_domain, dict):
             raise InputError(f"{self.where()}: add `risks`, or a `proxy.domain` by factor, to name the factors.")
         return dict.fromkeys(self.stated_domain, 0.0)
+
+    def in_whole_years(self, points: Columns) -> dict[str, Array]:
+        """As `Scenarios.in_whole_years`, where there are risks."""
+        return self.risks.in_whole_years(points) if self.risks else dict(points)
 
     def domain(self, names: Sequence[str], tail: float) -> Domain:
         """`proxy.domain`, filled in from the risks, which leave `tail` on each side."""

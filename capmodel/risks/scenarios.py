@@ -11,6 +11,7 @@ from capmodel.arrays import Array, Columns, concatenate, length, take
 from capmodel.files.tables.scenarios import ScenarioTable
 from capmodel.risks.domain import Domain
 from capmodel.risks.joint import Sampler
+from capmodel.risks.loss_table import LossTable
 from capmodel.risks.transform import exact
 
 
@@ -32,6 +33,32 @@ class Scenarios:
     def imported(self) -> ScenarioTable:
         assert self.table is not None
         return self.table
+
+    @property
+    def loss_tables(self) -> dict[str, LossTable]:
+        return self.sampler.risks.tables if self.sampler else {}
+
+    @property
+    def members(self) -> dict[str, tuple[str, ...]]:
+        """Each risk's factors, which move together: a loss table's columns, or one factor under its own name."""
+        return self.sampler.risks.members if self.sampler else {name: (name,) for name in self.base}
+
+    def in_whole_years(self, points: Columns) -> dict[str, Array]:
+        """These points, with a real year of each loss table in place of columns that were moved one by one.
+
+        It is the year nearest in the first column that has left its base. A table that is all at its base stays there.
+        """
+        whole = dict(points)
+        for table in self.loss_tables.values():
+            given = [name for name in table.columns if name in points]
+            if not given:
+                continue
+            years = np.full(length(points), -1)
+            for name in reversed(given):
+                moved = points[name] != self.base[name]
+                years[moved] = table.nearest(name, points[name][moved])
+            whole |= {name: np.where(years < 0, self.base[name], each[years]) for name, each in table.columns.items()}
+        return whole
 
     def sample(self, count: int, purpose: str, *, repeats: bool = False) -> dict[str, Array]:
         """Up to a block of scenarios for a side purpose: fresh draws, or imported rows evenly spaced by weight.
@@ -65,7 +92,7 @@ class Scenarios:
 
     def quantiles(self, name: str, levels: Sequence[float]) -> Array:
         if self.sampler:
-            return exact(self.sampler.risks.marginals[name], ndtri(levels), None)
+            return exact(self.sampler.risks.marginal(name), ndtri(levels), None)
         values, weights = np.concatenate([block[name] for block in self.imported.blocks()]), self.imported.weights
         return np.quantile(values, levels, method="linear" if weights is None else "inverted_cdf", weights=weights)
 

@@ -4,7 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
+from capmodel.errors import suggest
 from capmodel.files.config.values import (
+    Expression,
     File,
     Integer,
     Label,
@@ -20,9 +22,11 @@ from capmodel.files.config.values import (
     several,
     to_decimal,
 )
+from capmodel.risks.loss_table import year_column
 
 MAX_FACTORS = 2_000
 MAX_SCENARIOS = 200_000_000
+MAX_YEARS = 20_000_000
 # Columns of the output, which no factor may be called.
 RESERVED = frozenset({"scenario", "weight", "loss"})
 ARCHIMEDEAN = ("clayton", "gumbel", "frank")
@@ -65,7 +69,9 @@ class DistributionSettings(Section):
     truncate: tuple[Number | None, Number | None] = option(
         (None, None), "`[lowest, highest]`, with `null` for no limit. The other keys apply before truncation."
     )
-    data: Tables | None = option(None, "For `empirical`: observations, or values beside a `probability` column.")
+    data: Tables | None = option(
+        None, "For `empirical`: observations, with any `weight` column; or values beside a `probability` column."
+    )
     column: Label | None = option(None, "The column of `data`. Default: the factor's name, else `value`.")
     value: Number | None = option(None, "For `constant`.")
     outcomes: dict[Number, Share] | None = option(None, "For `discrete`: each value's probability.")
@@ -103,6 +109,36 @@ class Factor(Mixable):
 
     frequency: Mixable | None = option(None, "For `compound`: the number of claims.")
     severity: Mixable | None = option(None, "For `compound`: the size of each.")
+
+
+class LossTableSettings(Section):
+    """Simulated events or years from another model. A scenario takes one whole year, by its rank under the copula."""
+
+    data: Tables = option(..., "A row for each event, or for each year.")
+    columns: Annotated[dict[str, Expression], Field(min_length=1)] = option(
+        ..., "Formulas of a row, by name. Each is added up over the year, and becomes a factor."
+    )
+    year: Label | None = option(None, "The column by which rows are added up. Default: each row is a year.")
+    years: Annotated[Integer, Field(ge=1, le=MAX_YEARS)] | None = option(
+        None, "How many years were simulated. Those with no row have no loss. Needed with `year`."
+    )
+    rank_by: Label | None = option(None, "The one of `columns` that the copula ranks. Default: the first.")
+    weights: Label | None = option(
+        None, "The column of each year's probability. Default: `weight` or `PeriodWeight`, if there is one."
+    )
+    where: dict[str, Annotated[tuple[Label, ...], Field(min_length=1), several(Label)]] = option(
+        {}, "Keeps the rows with these values, such as `{SampleId: 1, SummaryId: [1, 2]}`."
+    )
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.year is not None and self.years is None:
+            raise ValueError(
+                "`year` needs `years`, the number of years that were simulated, since a year with no loss has no row"
+            )
+        if self.rank_by is not None and self.rank_by not in self.columns:
+            raise ValueError(f"`rank_by` must be one of `columns`. {suggest(self.rank_by, self.columns).rstrip('.')}")
+        return self
 
 
 class TailGroup(Section):
@@ -180,11 +216,14 @@ class CopulaSettings(Section):
 
 
 class RiskSettings(Section):
-    """The scenarios: drawn from `factors`, or imported from `file`."""
+    """The scenarios: drawn from `factors` and `tables`, or imported from `file`."""
 
     scenarios: Annotated[Integer, Field(ge=1, le=MAX_SCENARIOS)] = option(100_000, "How many to draw.")
     factors: Annotated[dict[str, Factor], Field(min_length=1, max_length=MAX_FACTORS)] | None = option(
         None, "Each factor's distribution, by name."
+    )
+    tables: dict[str, LossTableSettings] | None = option(
+        None, "Loss tables, by name. Each is one risk, which follows the factors in the copula."
     )
     copula: CopulaSettings = option(CopulaSettings.model_construct(), "Default: independent factors.")
     sampling: Literal["random", "sobol"] = option("random", "Pseudo-random, or scrambled Sobol in replicates.")
@@ -194,10 +233,26 @@ class RiskSettings(Section):
 
     @model_validator(mode="after")
     def _drawn_or_imported(self) -> Self:
-        clash = self.model_fields_set & ({"scenarios", "factors", "copula", "sampling"} if self.file else {"weights"})
+        for_drawing = {"scenarios", "factors", "tables", "copula", "sampling"}
+        clash = self.model_fields_set & (for_drawing if self.file else {"weights"})
         if clash:
             how = "imported from `file`" if self.file else "drawn"
-            raise ValueError(f"`{min(clash)}` does not apply to scenarios that are {how}. Remove it")
-        if reserved := RESERVED & set(self.factors or ()):
+            remedy = "To join simulations to drawn risks, give them under `tables` in place of `file`"
+            remedy = remedy if clash & {"factors", "tables"} else "Remove it"
+            raise ValueError(f"`{min(clash)}` does not apply to scenarios that are {how}. {remedy}")
+        return self
+
+    @model_validator(mode="after")
+    def _names_are_free(self) -> Self:
+        """A table of one column may give it the table's own name."""
+        taken = dict.fromkeys(self.factors or (), "a factor")
+        for name, table in (self.tables or {}).items():
+            uses = [] if list(table.columns) == [name] else [(name, "a table")]
+            uses += [(column, f"a column of the table '{name}'") for column in table.columns]
+            for label, use in [*uses, (year_column(name), f"the year of the table '{name}' in the output")]:
+                if label in taken:
+                    raise ValueError(f"'{label}' is used twice: it names {taken[label]}, and {use}. Rename one")
+                taken[label] = use
+        if reserved := RESERVED & set(taken):
             raise ValueError(f"'{min(reserved)}' is a column of the output, and cannot name a factor. Rename it")
         return self

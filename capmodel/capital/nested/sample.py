@@ -112,4 +112,4 @@ def follows_discrete_factors(risks: Risks, normals: Array, batches: Array) -> bo
 
 
 def _discrete(risks: Risks) -> list[str]:
-    return [name for name, marginal in risks.marginals.items() if marginal.atoms is not None]
+    return [name for name in risks.marginals if name not in risks.tables and risks.marginal(name).atoms is not None]

@@ -73,7 +73,8 @@ class Planner:
             for key in ("requests", "results"):
                 contents = tree.with_value(contents, f"model.{key}", tree.get(written, f"model.{key}"))
             contents = tree.with_value(contents, "model.label", step.name)
-        if categories := _among(written.get("categories"), tree.get(contents, "risks.factors")):
+        risks = (tree.get(contents, "risks.factors") or {}) | (tree.get(contents, "risks.tables") or {})
+        if categories := _among(written.get("categories"), risks or None):
             contents |= {"categories": categories, "attribute": {"reverse_stress": []}}
         with located(f"{self.new.document.where('change', 'steps')}: at the step '{step.name}'"):
             return self.validate(contents)

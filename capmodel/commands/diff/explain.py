@@ -35,7 +35,7 @@ SAMPLING, CALIBRATION, DEPENDENCE, MEASURE, MODEL = STEPS = (
 # The settings that belong to each cause, by how their keys start.
 _KEYS = {
     SAMPLING: ("seed", "risks.scenarios", "risks.sampling", "mlmc"),
-    CALIBRATION: ("risks.factors", "risks.file", "risks.weights"),
+    CALIBRATION: ("risks.factors", "risks.tables", "risks.file", "risks.weights"),
     DEPENDENCE: ("risks.copula",),
     MEASURE: ("capital", "balance_sheet"),
     MODEL: ("model", "risks.base"),
@@ -55,7 +55,7 @@ def analysis_of_change(
     records = [_record(each.run) for each in (earlier, later)]
     risks: _Change | None = None
     if all("risks" in each for each in records):
-        risks = RiskChange.between(*(Risks.from_record(each["risks"]) for each in records))
+        risks = RiskChange.between(_risks(earlier.run, records[0]), _risks(later.run, records[1]))
     elif all(records):
         risks = ImportChange.between(earlier.run, later.run)
     keys = [row["setting"] for row in settings if not row["setting"].endswith(_NO_CAUSE)]
@@ -127,6 +127,11 @@ def _between(
     opening: float,
 ) -> dict[str, StepLevel]:
     """The SCR of the old loss function after each of these steps."""
+    if isinstance(risks, RiskChange) and (lost := risks.lost_columns):
+        raise InputError(
+            f"--explain cannot tell the removal of {some(lost)} from the other changes to a loss table, whose columns "
+            "move together. Change one at a time, or keep the column."
+        )
     old_names = {new: old for old, new in risks.renamed.items()} if risks else {}
 
     def level(blocks: Iterable[Columns], run: RunFolder, weights: Array | None) -> StepLevel:
@@ -158,6 +163,10 @@ def _between(
 
 def _record(run: RunFolder) -> dict[str, Any]:
     return {} if run.fault("simulate") else dict(json.loads(run.file("simulate", "risks.json").read_bytes()))
+
+
+def _risks(run: RunFolder, record: dict[str, Any]) -> Risks:
+    return Risks.from_record(record["risks"], lambda name: run.table("simulate", name).read())
 
 
 def _changed(
@@ -198,7 +207,7 @@ def _depends_on_date(old: RunFolder, new: RunFolder) -> bool:
 
 def _stored(run: RunFolder) -> Iterator[Columns]:
     table = run.table("simulate", "scenarios")
-    return table.blocks([name for name in table.names if name not in ("scenario", "weight")])
+    return table.blocks(list(_record(run)["base"]))
 
 
 def _weights(run: RunFolder) -> Array | None:

@@ -1,6 +1,7 @@
 """How one run's risks or imported scenarios differ from another's, and the risks that lie between them."""
 
 import hashlib
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -53,6 +54,13 @@ class RiskChange:
     @property
     def removed(self) -> list[str]:
         return [name for name in self.was.marginals if name not in self.now.marginals]
+
+    @property
+    def lost_columns(self) -> list[str]:
+        """Those that are gone from a loss table which both runs have."""
+        was, now = self.was.members, self.now.members
+        tables = (name for name in self.shared if name in self.was.tables or name in self.now.tables)
+        return [column for name in tables for column in was[name] if column not in now[name]]
 
     @property
     def added_or_removed(self) -> bool:
@@ -150,8 +158,9 @@ class ImportChange:
 def _digests(run: RunFolder) -> dict[str, bytes]:
     """One column is in memory at a time."""
     table = run.table("simulate", "scenarios")
+    factors = json.loads(run.file("simulate", "risks.json").read_bytes())["base"]
     return {
         name: hashlib.sha256(np.ascontiguousarray(table.column(name), dtype=float).data).digest()
         for name in table.names
-        if name != "scenario"
+        if name in factors or name == "weight"
     }

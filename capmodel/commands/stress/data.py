@@ -47,6 +47,7 @@ def named_columns(factors: Columns, valuation: Columns, settings: StressSettings
 def load(context: Context, settings: StressSettings) -> StressData:
     where = context.where
     valuation: dict[str, Array] = {}
+    within_tables: set[str] = set()
     if settings.data:
         table = read_scenarios(sources(settings.data), settings.probabilities, [settings.output])
         ids, weights, factors, source = table.ids, table.weights, table.whole(), "data"
@@ -63,6 +64,10 @@ def load(context: Context, settings: StressSettings) -> StressData:
             context.assumptions.measure.weights,
             stored.read(tuple(context.assumptions.factors.base)),
         )
+        # A loss table is one input, under its own name, with the values of the column that ranks its years.
+        for name, members in context.assumptions.scenarios.members.items():
+            factors[name] = factors[members[0]]
+            within_tables |= set(members) - {name}
         parts = context.upstream.components
         valuation = parts.read([name for name in parts.names if name not in ("scenario", "lower", "upper", MODEL_LOSS)])
         valuation["loss"] = context.upstream.losses().column("loss")
@@ -83,7 +88,7 @@ def load(context: Context, settings: StressSettings) -> StressData:
 
     output = find(settings.output, "output")
     own_weights = {stress.weights for stress in settings.stresses.values()}
-    others = [name for name in names if name != output and name not in own_weights]
+    others = [name for name in names if name != output and name not in own_weights | within_tables]
     inputs = [find(name, "variables") for name in settings.variables] if settings.variables else others
     possible = np.ones(len(ids), dtype=bool) if weights is None else weights > 0
     p = np.full(len(ids), 1 / len(ids)) if weights is None else weights[possible] / weights.sum()

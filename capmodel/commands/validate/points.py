@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from capmodel.arrays import BLOCK, Array, concatenate, length, repeat, slices
+from capmodel.arrays import BLOCK, Array, Columns, concatenate, length, repeat, slices
 from capmodel.capital.allocation import neighbours
 from capmodel.capital.bounds import Proxy
 from capmodel.capital.estimators import quantiles, tail_probability, tail_rank
@@ -18,6 +18,7 @@ from capmodel.proxies.base import FitContext, ProxyTraits
 from capmodel.proxies.observations import Observations, read_observations
 from capmodel.risks.design import space_filling
 from capmodel.risks.domain import Domain
+from capmodel.risks.scenarios import Scenarios
 from capmodel.streams import stream
 
 _SLICE_POINTS, _SURFACE_POINTS, _MOST_SLICED = 9, 5, 12
@@ -68,16 +69,17 @@ def gather(
     base = fit_context.assumptions.factors.base if run or not settings.data else dict.fromkeys(proxy.factors, 0.0)
     if settings.data:
         sample = read_sample(layout, settings, proxy.factors or None)
-        return ValidationPoints(base, sample, *_slices(proxy, Domain.around(sample.factors), base))
+        return ValidationPoints(base, sample, *_slices(proxy, Domain.around(sample.factors), base, None))
     ranges = (
         fit_context.assumptions.factors.scenarios.domain(proxy.factors, _SLICE_TAIL)
         if run
         else fit_context.assumptions.factors.domain(tuple(base), _SLICE_TAIL)
     )
-    labels, scenarios = _slices(proxy, ranges, base)
+    risks = fit_context.assumptions.factors.risks
+    labels, scenarios = _slices(proxy, ranges, base, risks)
     groups = {"sample": sample_of(fit_context, settings)}
     if fit_context.run.budget.trips != 0:  # the rest depend on the proxy, and so take a trip after it is fitted
-        groups |= _near_scr(run, tuple(base)) if run else {}
+        groups |= _near_scr(run, fit_context.assumptions.factors.scenarios) if run else {}
         room = (fit_context.run.budget.runs or np.inf) - sum(map(length, groups.values()))
         groups |= {"slices": scenarios} if labels and length(scenarios) <= room else {}
     everything, seen, start = fit_context.models.observer(concatenate(list(groups.values())), "validation"), {}, 0
@@ -110,7 +112,7 @@ def bill_of(fit_context: FitContext, settings: ValidateSettings, cap: int | None
     )
 
 
-def _near_scr(run: ProxyLosses, factors: Sequence[str]) -> dict[str, dict[str, Array]]:
+def _near_scr(run: ProxyLosses, risks: Scenarios) -> dict[str, dict[str, Array]]:
     """Scenarios ranked next to the SCR; and the average scenarios there, and half a tail's probability either side."""
     loss, level = run.loss, run.measure.level
     half = float(tail_probability(level)) / 2
@@ -127,30 +129,42 @@ def _near_scr(run: ProxyLosses, factors: Sequence[str]) -> dict[str, dict[str, A
     width = int(np.clip(tail_rank(level, len(loss)) // 2, 2, _MOST_SMOOTHED))
     windows = [closest[np.argsort(np.abs(loss[closest] - marks[0]), kind="stable")]]
     windows += [neighbours(loss, mark, width) for mark in marks]
-    read = run.scenarios.rows(np.concatenate(windows), factors)
+    read = run.scenarios.rows(np.concatenate(windows), tuple(risks.base))
     parts = {name: np.split(values, np.cumsum([len(each) for each in windows])[:-1]) for name, values in read.items()}
-    return {
-        "unsmoothed": {name: each[0] for name, each in parts.items()},
-        "smoothed": {name: np.array([part.mean() for part in each[1:]]) for name, each in parts.items()},
-    }
+    averages = {name: np.array([part.mean() for part in each[1:]]) for name, each in parts.items()}
+    return {"unsmoothed": {name: each[0] for name, each in parts.items()}, "smoothed": risks.in_whole_years(averages)}
 
 
-def _slices(proxy: Proxy, ranges: Domain, base: dict[str, float]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Each leading factor alone across its range, and a grid over the two that move the proxy most."""
+def _slices(
+    proxy: Proxy, ranges: Domain, base: dict[str, float], risks: Scenarios | None
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Each leading factor alone across its range, and a grid over the two that move the proxy most.
+
+    A loss table has one slice, along the first of its columns that the proxy reads, and its other columns follow.
+    """
     if not proxy.factors:
         return {}, {}
-    lines = {name: np.linspace(*ranges.ranges[name], _SLICE_POINTS) for name in proxy.factors}
-    moved = proxy.loss(concatenate([repeat(base, _SLICE_POINTS) | {name: line} for name, line in lines.items()]))
+
+    def scenarios_of(cuts: Sequence[Columns]) -> dict[str, Array]:
+        whole = (risks.in_whole_years(cut) if risks else dict(cut) for cut in cuts)
+        return concatenate([repeat(base, length(cut)) | cut for cut in whole])
+
+    tables = risks.loss_tables.values() if risks else ()
+    following = {name for table in tables for name in [each for each in table.columns if each in proxy.factors][1:]}
+    names = [name for name in proxy.factors if name not in following]
+    lines = {name: np.linspace(*ranges.ranges[name], _SLICE_POINTS) for name in names}
+    moved = proxy.loss(scenarios_of([{name: line} for name, line in lines.items()]))
     swings = np.nan_to_num([np.ptp(moved[rows]) for rows in slices(len(moved), _SLICE_POINTS)])
-    leading = [proxy.factors[at] for at in np.argsort(-swings, kind="stable")[:_MOST_SLICED]]
+    leading = [names[at] for at in np.argsort(-swings, kind="stable")[:_MOST_SLICED]]
     cuts = [{name: lines[name]} for name in leading]
     if len(leading) > 1:
         grid = np.meshgrid(*(np.linspace(*ranges.ranges[name], _SURFACE_POINTS) for name in leading[:2]))
         cuts.append({name: each.ravel() for name, each in zip(leading, grid, strict=False)})
     labels = []
     for cut in cuts:
-        (first, x), *second = cut.items()
+        reached = scenarios_of([cut])
+        (first, x), *second = ((name, reached[name]) for name in cut)
         other, y = second[0] if second else ("", np.full(len(x), np.nan))
         words = {"slice": " × ".join(cut), "factor": first, "other": other}
         labels.append({key: np.full(len(x), word, dtype=object) for key, word in words.items()} | {"x": x, "y": y})
-    return concatenate(labels), concatenate([repeat(base, length(cut)) | cut for cut in cuts])
+    return concatenate(labels), scenarios_of(cuts)

@@ -28,6 +28,7 @@ from capmodel.models.protocols import (
     ValuationRequest,
 )
 from capmodel.parallel import Pool
+from capmodel.risks.loss_table import LossTable, year_column
 
 log = logging.getLogger(__name__)
 _NOT_RESULTS = (".md", ".pdf", ".log", ".tmp", ".doc", ".docx", ".ini", ".db", ".png")
@@ -46,6 +47,7 @@ class HandoffModel(ExactModel):
     batch: int | None = None
     decimal: str | None = None
     label: str | None = None
+    loss_tables: dict[str, LossTable] = field(default_factory=dict)  # a request names each one's year
     outstanding: list[dict[str, Array]] = field(default_factory=list)
 
     MAY_TOLERATE = True
@@ -168,7 +170,9 @@ class HandoffModel(ExactModel):
     def _rows(self, labels: Array, factors: Columns, rows: Array) -> dict[str, Array]:
         stated = self.parameters | ({"step": self.label} if self.label else {})
         constants = {name: np.full(len(rows), value, dtype=object) for name, value in stated.items()}
-        return {"scenario": labels[rows], **take(factors, rows), **constants}
+        asked = take(factors, rows)
+        years = {year_column(name): table.labels_of(asked) for name, table in self.loss_tables.items()}
+        return {"scenario": labels[rows], **asked, **years, **constants}
 
     @property
     def _prefix(self) -> str:
@@ -210,7 +214,8 @@ class HandoffSettings(ReturnsFiles):
         return replace(super().traits, handed_off=True)
 
     def build(self, context: BuildContext) -> HandoffModel:
-        if clashes := [name for name in self.parameters if name in ("scenario", *context.base)]:
+        columns = ("scenario", *context.base, *map(year_column, context.loss_tables))
+        if clashes := [name for name in self.parameters if name in columns]:
             place = context.where("model", "parameters", clashes[0])
             raise InputError(f"{place}: a request already has a column of this name. Rename the parameter.")
         if self.label and "step" in (*context.base, *self.parameters):
@@ -220,5 +225,10 @@ class HandoffSettings(ReturnsFiles):
         issued = Ledger(context.ledger / "requested", {"holds": "the ids of requested scenarios"})
         options = self.model_dump(include={"requests", "results", "parameters", "returns", "batch", "decimal", "label"})
         return HandoffModel(
-            tuple(context.base), identity=context.identity, issued=issued, layout=self.layout, **options
+            tuple(context.base),
+            identity=context.identity,
+            issued=issued,
+            layout=self.layout,
+            loss_tables=context.loss_tables,
+            **options,
         )

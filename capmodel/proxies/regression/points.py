@@ -82,7 +82,8 @@ def from_model(context: FitContext, settings: RegressionSettings) -> FittingPoin
     if settings.design.type == "risks":
         checks = _from_risks(context, whole, settings.bounds.points, settings.design.widen, "bounds")
     else:
-        checks = space_filling(whole, settings.bounds.points, stream(seed, "bounds"), sobol=False)
+        spread = space_filling(whole, settings.bounds.points, stream(seed, "bounds"), sobol=False)
+        checks = context.assumptions.factors.in_whole_years(spread)
     design = {
         name: design.get(name, np.full(length(design), context.assumptions.factors.base[name])) for name in checks
     }
@@ -113,11 +114,15 @@ def design_points(fitter: PolynomialFitter) -> dict[str, Array]:
         raise InputError(f"{place}: `type: listed` needs `scenarios` or `percentiles`, and no other type takes them.")
     if "widen" in design.model_fields_set and design.type != "risks":
         raise InputError(f"{place}: `widen` is for `type: risks`. Set that, or remove it.")
+    in_whole_years = context.assumptions.factors.in_whole_years
     if design.type == "risks":
         return _from_risks(context, domain, design.points, design.widen, "design")
     if design.type in ("sobol", "uniform"):
-        return space_filling(domain, design.points, stream(context.seed, "design"), sobol=design.type == "sobol")
+        rng = stream(context.seed, "design")
+        return in_whole_years(space_filling(domain, design.points, rng, sobol=design.type == "sobol"))
     if design.type != "listed":
+        if (risks := context.assumptions.factors.risks) and risks.loss_tables:
+            raise InputError(f"{place}: nodes are not among a loss table's years. Use `type: sobol` or `type: risks`.")
         terms = fitter.listed() or (fitter.limits.stated and fitter.limits.terms(_MOST_NODES))
         if not terms:
             raise InputError(
@@ -130,12 +135,11 @@ def design_points(fitter: PolynomialFitter) -> dict[str, Array]:
         for label in listed.labels:
             if label not in base:
                 raise InputError(f"{listed.head.name}: column '{label}' is not a factor. {suggest(label, base)}")
-        parts.append(repeat(base, len(listed.ids)) | listed.whole())
+        parts.append(in_whole_years(repeat(base, len(listed.ids))) | listed.whole())
     if design.percentiles:
         tails = [context.assumptions.factors.scenarios.quantiles(name, design.percentiles) for name in base]
-        parts.append(
-            percentile_stresses(base, dict(zip(base, tails, strict=True)), pairs=fitter.limits.interaction > 1)
-        )
+        stresses = percentile_stresses(base, dict(zip(base, tails, strict=True)), pairs=fitter.limits.interaction > 1)
+        parts.append(in_whole_years(stresses))
     points = concatenate(parts)
     return take(points, np.sort(np.unique(np.array(list(points.values())), axis=1, return_index=True)[1]))
 
@@ -144,7 +148,10 @@ def _from_risks(context: FitContext, domain: Domain, count: int, widen: float, p
     """Points that lie among the scenarios, whatever the copula, and reach further into the tails."""
     with located(context.where("proxy", "design")):
         drawn = context.assumptions.factors.scenarios.widened(count, widen, stream(context.seed, purpose, "widened"))
-    return {name: np.clip(drawn[name], *ends) for name, ends in domain.ranges.items()}
+    points = {name: np.clip(drawn[name], *ends) for name, ends in domain.ranges.items()}
+    for table in context.assumptions.factors.scenarios.loss_tables.values():
+        points |= {name: drawn[name] for name in table.columns}  # clipping one column would break up the year
+    return points
 
 
 def design_cost(context: FitContext, settings: RegressionSettings) -> CostEstimate:

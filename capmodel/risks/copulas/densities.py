@@ -7,8 +7,13 @@ from scipy import special
 from capmodel.arrays import Array
 from capmodel.errors import InputError
 from capmodel.risks.copulas import vines
-from capmodel.risks.copulas.correlation import smallest_eigenvalue
+from capmodel.risks.copulas.correlation import lower_root, smallest_eigenvalue
 from capmodel.risks.copulas.families import Copula
+
+# The step of a central difference, in standard deviations.
+_STEP = 1e-4
+# A risk that the others leave less than this share of its variance is taken to be fixed by them.
+_LEAST_FREE = 1e-3
 
 
 def log_copula_density(copula: Copula, below: Array, above: Array) -> Array:
@@ -20,6 +25,32 @@ def log_copula_density(copula: Copula, below: Array, above: Array) -> Array:
     below, above = np.where(turned, above, below), np.where(turned, below, above)
     logs = np.where(below < 0.5, np.log(below), np.log1p(-np.minimum(above, 0.75)))
     return {"clayton": _log_clayton, "gumbel": _log_gumbel, "frank": _log_frank}[copula.kind](logs, copula.theta)
+
+
+def log_density_slope(copula: Copula, position: int, normals: Array, latent: Array) -> Array:
+    """In each scenario, the slope of the log density in one risk's probability, with the other risks held.
+
+    `normals` and `latent` are the copula's input and output (risks, scenarios). The slope is 0 for a risk that the
+    others fix, which has no density.
+    """
+    if copula.vine or copula.theta is not None:
+        step = _STEP * (np.arange(len(latent)) == position)[:, None]
+        ahead, behind = (
+            log_copula_density(copula, special.ndtr(each), special.ndtr(-each))
+            for each in (latent + step, latent - step)
+        )
+        return np.asarray(np.nan_to_num((ahead - behind) / (2 * _STEP * scipy.stats.norm.pdf(latent[position]))))
+    matrix = np.eye(len(latent)) if copula.correlation is None else np.array(copula.correlation)
+    precision = np.linalg.pinv(matrix, 1e-9, hermitian=True)[position]
+    if not np.isclose(precision @ matrix[position], 1.0) or precision[position] > 1 / _LEAST_FREE:
+        return np.zeros(latent.shape[1])
+    # Given the shared χ² variable, a t copula's latent variables are stretched normals. That serves a grouped one too.
+    root, own, dof = lower_root(matrix), latent[position], copula.dof_of(position)
+    shrink = np.divide(root[position] @ normals, own, out=np.ones(len(own)), where=own != 0)
+    joint = -(precision @ root) @ normals * shrink
+    if dof is None:
+        return np.asarray((joint + own) / scipy.stats.norm.pdf(own))
+    return np.asarray((joint + (dof + 1) * own / (dof + own**2)) / scipy.stats.t.pdf(own, dof))
 
 
 def _log_elliptical(copula: Copula, below: Array, above: Array) -> Array:

@@ -13,10 +13,13 @@ from capmodel.risks.copulas.correlation import nearest_correlation, smallest_eig
 from capmodel.risks.copulas.densities import log_copula_density
 from capmodel.risks.copulas.families import Copula
 from capmodel.risks.joint import Risks
+from capmodel.risks.loss_table import LossTable
 from capmodel.risks.marginals.continuous import Marginal, Parametric, find_family, shape_names
 
 
-def parametric(name: str, marginal: Marginal) -> Parametric:
+def parametric(name: str, marginal: Marginal | LossTable) -> Parametric:
+    if isinstance(marginal, LossTable):
+        raise InputError(f"'{name}' is a loss table, with no parameters to re-estimate. Remove `stress.uncertainty`.")
     if not isinstance(marginal, Parametric) or marginal.truncated:
         raise InputError(f"'{name}' cannot be re-estimated. Give it a continuous family, with no truncation.")
     return marginal

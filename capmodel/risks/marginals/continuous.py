@@ -223,3 +223,18 @@ def empirical(
         kept = np.concatenate([[low], probabilities[(probabilities > low) & (probabilities < high)], [high]])
         values, probabilities = np.interp(kept, probabilities, values), (kept - low) / (high - low)
     return Empirical(tuple(probabilities.tolist()), tuple(values.tolist()))
+
+
+def weighted_points(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Weighted observations as values and their cumulative probabilities, for `empirical`.
+
+    An observation counts as that many copies of the lightest, so a heavy one is not smeared towards its neighbours.
+    """
+    if not weights.any():
+        raise InputError("every weight is 0. Give the observations' probabilities.")
+    order = np.argsort(values, kind="stable")
+    order = order[weights[order] > 0]
+    shares = weights[order] / weights.sum()
+    ends, half = np.cumsum(shares), shares.min() / 2
+    probabilities = np.column_stack([ends - shares + half, ends - half]).ravel()
+    return np.repeat(values[order], 2), np.clip(np.maximum.accumulate(probabilities), 0, 1)

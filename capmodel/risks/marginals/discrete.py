@@ -85,6 +85,21 @@ class Outcomes(_Stepped):
         return self.values[0], self.values[-1]
 
 
+@dataclass(frozen=True)
+class Tabulated(_Stepped):
+    """One column of a loss table, whose values are too many to hold as `Outcomes` does."""
+
+    table: Steps
+
+    @property
+    def steps(self) -> Steps:
+        return self.table
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return float(self.table.starts[0]), float(self.table.starts[-1])
+
+
 def outcomes(chances: dict[float, float]) -> Outcomes:
     """From {value: probability}."""
     values = sorted(value for value, chance in chances.items() if chance > 0)
