@@ -233,6 +233,9 @@ def calibrate(
     columns: Columns = None,
     date: Annotated[str | None, typer.Option(metavar="NAME", help="The column of dates or years.")] = None,
     per_year: Annotated[int | None, typer.Option(metavar="N", min=1, help="Rows in a year, without dates.")] = None,
+    carry_forward: Annotated[
+        bool, typer.Option("--carry-forward", help="Each level holds until the next row, as a policy rate does.")
+    ] = False,
     level: Annotated[float, typer.Option(metavar="P", help="Of the tail quantiles.")] = 0.995,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The worksheet.")] = None,
     decimal: Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark: a point or a comma.")] = None,
@@ -251,19 +254,26 @@ def calibrate(
         from capmodel.commands.calibrate import run
         from capmodel.errors import InputError
         from capmodel.files.store.files import disk_errors
+        from capmodel.files.tables.record import recording, warn_once
         from capmodel.files.tables.source import Source
 
         if decimal not in (None, ".", ","):
             raise InputError(f"--decimal is '{decimal}'. Give a point or a comma.")
         source = Source(history, sheet=sheet, decimal=decimal, day_first=day_first)
         request = run.CalibrationOptions(
-            source=source, forms=forms or (), columns=columns or (), date=date, per_year=per_year, level=level
+            source=source,
+            forms=forms or (),
+            columns=columns or (),
+            date=date,
+            per_year=per_year,
+            carry_forward=carry_forward,
+            level=level,
         )
         folder = out or history.parent / "calibration"
-        with disk_errors():
+        with disk_errors(), recording():
             result = run.calibrate(request, folder, console.progress)
-        for warning in result.warnings or ():
-            console.say(f"warning: {warning}")
+            for warning in result.warnings or ():
+                warn_once(warning)
         written = [("Config", str(folder / "risks.yaml")), ("Report", str(folder / "report.html"))]
         console.result(result.to_summary(), aligned([*result.lines(), *written]))
 

@@ -1,11 +1,14 @@
 """The page that shows how well each candidate fits the tails."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from capmodel.commands.calibrate.factors import FittedFactor, marginal_of
+from capmodel.engine.tables_read import report_tables
+from capmodel.files.tables.record import TableRecord
 from capmodel.report import charts
 from capmodel.report.page import ReportSection, ReportTable, render
 from capmodel.report.wording import for_readers
@@ -18,7 +21,7 @@ Tables = Mapping[str, Mapping[str, list[Any]]]
 
 
 @for_readers()
-def page(history: str, factors: Sequence[FittedFactor], tables: Tables, warnings: Sequence[str]) -> str:
+def page(history: TableRecord, factors: Sequence[FittedFactor], tables: Tables, warnings: Sequence[str]) -> str:
     sections = [
         ReportSection(
             "The fitted risks",
@@ -39,7 +42,8 @@ def page(history: str, factors: Sequence[FittedFactor], tables: Tables, warnings
         sections.append(
             ReportSection(factor.name, note, charts=drawn, tables=[ReportTable.of("Candidates, best first", shown)])
         )
-    return render("Calibration", history, [], sections, warnings=warnings)
+    sections.append(ReportSection("The history", "", tables=report_tables([history])))
+    return render("Calibration", Path(history.file).name, [], sections, warnings=warnings)
 
 
 def _tail(factor: FittedFactor, *, upper: bool) -> charts.Chart:

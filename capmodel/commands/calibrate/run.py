@@ -14,12 +14,14 @@ from capmodel.commands.calibrate.result import Calibration
 from capmodel.errors import InputError, Problems, located, some, suggest
 from capmodel.files.store.files import file_hash, json_text, read_versioned, write_atomically
 from capmodel.files.store.parquet import from_rows, write_table
+from capmodel.files.tables.record import warn_once
 from capmodel.files.tables.source import Source
 from capmodel.files.tables.table import match_labels
 from capmodel.risks.fitting.copulas import CopulaFit, fit_copulas, kendall_matrix
 from capmodel.risks.fitting.history import PastData, read_history
 from capmodel.risks.fitting.marginals import fit_candidates
-from capmodel.risks.fitting.periods import FORMS, yearly_series
+from capmodel.risks.fitting.periods import FORMS, LEVEL_FORMS, rows_left_out, yearly_series
+from capmodel.risks.fitting.screening import screen
 from capmodel.risks.settings import RESERVED
 from capmodel.version import FORMAT_VERSION
 
@@ -35,6 +37,7 @@ class CalibrationOptions:
     columns: Sequence[str] = ()
     date: str | None = None
     per_year: int | None = None
+    carry_forward: bool = False
     level: float = 0.995
 
 
@@ -69,7 +72,7 @@ def calibrate(request: CalibrationOptions, out: Path, progress: Callable[[str, i
         "marginals": from_rows(candidates),
         "copulas": from_rows([_copula_row(rank, fit) for rank, fit in enumerate(copulas, 1)]),
     }
-    report = page(result.history, factors, tables, warnings)
+    report = page(history.record, factors, tables, warnings)
     out.mkdir(parents=True, exist_ok=True)
     write_atomically(out / "summary.json", json_text({"format_version": FORMAT_VERSION, **result.to_summary()}))
     write_atomically(out / "risks.yaml", text)
@@ -108,14 +111,24 @@ def _forms(stated: Sequence[str], labels: list[str]) -> dict[str, str]:
 def _fit_factors(history: PastData, request: CalibrationOptions, warnings: list[str]) -> list[FittedFactor]:
     factors, problems = [], Problems()
     levels = round(1 - request.level, 12), request.level
-    for label, form in _forms(request.forms, list(history.columns)).items():
+    forms = _forms(request.forms, list(history.columns))
+    if request.carry_forward and (others := [label for label, form in forms.items() if form not in LEVEL_FORMS]):
+        raise InputError(f"--carry-forward is for levels. Give {some(others)} `--as difference` or `--as return`.")
+    observed = history.carried_forward() if request.carry_forward else history
+    for label, form in forms.items():
         name = label
         while name in RESERVED or (name != label and name in history.columns):
             name += "_"
         if name != label:
             warnings.append(f"'{label}' cannot name a factor, so it is called '{name}'.")
+        values = observed.columns[label]
+        remarks = [history.located(label, each) for each in screen(history.columns[label], form)]
+        remarks += [observed.located(label, each) for each in rows_left_out(observed.times, values, form)]
+        for remark in remarks:
+            warn_once(remark)  # at once, since it may be why the fit is refused
+        warnings += remarks
         with problems.caught(), located(f"{history.name}: '{label}'"):
-            series = yearly_series(history.times, history.columns[label], form)
+            series = yearly_series(observed.times, values, form)
             try:
                 factors.append(FittedFactor(name, series, fit_candidates(series.observed, series.years), levels))
             except InputError as error:

@@ -12,11 +12,22 @@ from capmodel.arrays import Array
 from capmodel.errors import InputError
 
 FORMS = ("given", "difference", "return", "log-return", "sum")
+LEVEL_FORMS = ("difference", "return", "log-return")
 _DAY = 1 / 365.25
+# Markets that close for Easter or Christmas leave up to six days between two rows.
+_HOLIDAY = 6.5 * _DAY
 _NEEDS = dict.fromkeys(FORMS, "A change needs two levels that are a year apart.") | {
     "given": "Fill it in, or leave it out.",
     "sum": "A total needs a value in every period of its year: give a row for each, with 0 where there was nothing.",
 }
+
+
+@dataclass(frozen=True)
+class Remark:
+    """Something that the user should know about some rows of a column."""
+
+    rows: Array  # their positions in the history
+    text: str  # follows the column's name
 
 
 @dataclass(frozen=True)
@@ -87,6 +98,38 @@ def yearly_series(times: Array, values: Array, form: str) -> Series:
     return Series(changes, years)
 
 
+def rows_left_out(times: Array, values: Array, form: str) -> list[Remark]:
+    """The rows that give less to `yearly_series` than a user would expect."""
+    rows = np.flatnonzero(~np.isnan(values))
+    if form == "given" or len(rows) < 2:
+        return []
+    if form == "sum":
+        return _gaps_in_sums(times, values, rows)
+    step = spacing(times)
+    opens = _earlier(-times[rows][::-1], 1.0, step)[::-1] >= 0
+    unused = rows[~opens & (_earlier(times[rows], 1.0, step) < 0)]
+    text = (
+        f"has no level a year before or after, so {len(unused):,} of its {len(rows):,} rows are left out. If each "
+        "level holds until the next row, as a policy rate does, give --carry-forward"
+    )
+    return [Remark(unused, text)] if len(unused) else []
+
+
+def _gaps_in_sums(times: Array, values: Array, rows: Array) -> list[Remark]:
+    broken = _breaks(times, values)
+    remarks = []
+    if len(resumed := rows[1:][np.diff(np.cumsum(broken)[rows]) > 0]):
+        possible = rows[times[rows] >= times[rows[0]] + 1 - spacing(times) * 1.01]
+        text = (
+            f"follows a gap, so {np.isnan(_sums(times, values)[possible]).sum():,} of its {len(possible):,} yearly "
+            "totals are left out. If there was nothing in those periods, give a row for each, with 0"
+        )
+        remarks.append(Remark(resumed, text))
+    if len(closed := np.flatnonzero(np.isnan(values) & ~broken)):
+        remarks.append(Remark(closed, "is empty, and is taken for a holiday, on which nothing changed"))
+    return remarks
+
+
 def _earlier(times: Array, lag: float, step: float) -> Array:
     """For each row, the row `lag` years before it, or −1. A weekend or a holiday may move it by a few days."""
     wanted = times - lag
@@ -102,7 +145,10 @@ def _changes(times: Array, values: Array, form: str) -> Array:
     if form == "sum":
         return _sums(times, values)
     if form != "difference" and (values <= 0).any():
-        raise InputError(f"has a level of {np.nanmin(values):g}, so it has no return. Use `--as difference`.")
+        raise InputError(
+            f"has a level of {np.nanmin(values):g}, so it has no return. If that marks a gap, write NA; or else use "
+            "`--as difference`."
+        )
     rows, opening = np.flatnonzero(~np.isnan(values)), np.full(len(values), np.nan)
     if len(rows) > 1:
         start = _earlier(times[rows], 1.0, spacing(times))
@@ -118,12 +164,21 @@ def _sums(times: Array, values: Array) -> Array:
     """Over each year that has all its rows."""
     step = spacing(times)
     edges = np.append(times[0] - step, times)
-    broken = np.isnan(values) | (np.diff(edges) > max(1.5 * step, 5 * _DAY))
     start = _earlier(edges, 1.0, step)[1:]
-    breaks = np.append(0, np.cumsum(broken))
-    whole = (start >= 0) & (breaks[1:] == breaks[start])
+    breaks = np.append(0, np.cumsum(_breaks(times, values)))
+    whole = (start >= 0) & (breaks[1:] == breaks[start]) & ~np.isnan(values)
+    values = np.nan_to_num(values)
     # Not by differences of a running total, whose rounding would spoil zeros and whole numbers.
     return np.array([values[start[row] : row + 1].sum() if whole[row] else np.nan for row in range(len(values))])
+
+
+def _breaks(times: Array, values: Array) -> Array:
+    """Which rows are empty or follow a missing period. In daily rows, a few days with no value are a holiday."""
+    step, empty = spacing(times), np.isnan(values)
+    observed = np.concatenate([[-np.inf], times[~empty], [np.inf]])
+    unobserved_for = np.diff(observed)[np.cumsum(~empty)]
+    follows_gap = np.diff(times, prepend=times[0]) > max(1.5 * step, _HOLIDAY)
+    return np.asarray(follows_gap | (empty & (unobserved_for > _HOLIDAY)))
 
 
 def _autocorrelation(times: Array, values: Array, lag: float) -> tuple[float, float]:
