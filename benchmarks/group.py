@@ -58,6 +58,9 @@ def brute_force(scenarios: Mapping[str, Any], move: Mapping[str, float]) -> dict
 def results(cap: str, seed: int) -> Iterator[tuple[str, Mapping[str, Any], str, float]]:
     """For each figure: its kind, the summary that holds it, its key there, and the truth."""
     overrides = [f"spend={cap}", f"seed={seed}", f"risks.scenarios={SCENARIOS}", "capital.further_levels=[]"]
+    # What is measured is the proxy's error, which amounts that the firm states would only dilute.
+    stated = ("charges", "add_on", "tiers", "entities.annuities.charges")
+    overrides += ["outcome=null", *(f"balance_sheet.{key}=null" for key in stated)]
     with tempfile.TemporaryDirectory() as out:
         config = EXAMPLES / "group" / "config.yaml"
         run, what_if = (

@@ -303,9 +303,9 @@ def history(
                 comparison.write_history(found, out)
         for warning in found.warnings:
             console.say(f"warning: {warning}")
-        table = found.table()
+        tables = [aligned([each.headings, *each.rows]) for each in (found.table(), found.outcome_table()) if each]
         charts = f"Charts: {out / 'history.html'}" if out else "For charts, add --out DIR."
-        console.result(found.to_summary(), f"{aligned([table.headings, *table.rows])}\n\n{charts}")
+        console.result(found.to_summary(), "\n\n".join([*tables, charts]))
 
 
 @app.command()

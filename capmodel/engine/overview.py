@@ -48,6 +48,7 @@ class Overview:
             "name": self.run.index["name"],
             "valuation_date": self.run.index["valuation_date"],
             **(self.headline.to_summary() if self.headline else none | {"exact": False}),
+            **{key: value for result in self.results.values() for key, value in result.for_the_run().items()},
             "source": self.source,
             "heavy_runs": self.heavy_runs,
             "failures": self.failures,

@@ -7,7 +7,7 @@ from capmodel.engine.overview import Overview, left_out_notes
 from capmodel.engine.stage import Stage
 from capmodel.engine.tables_read import report_tables, stored_records
 from capmodel.errors import InputError
-from capmodel.report.headline import cards, entity_panel, verdict
+from capmodel.report.headline import cards, entity_panel, reported_panel, verdict
 from capmodel.report.page import ReportSection, ReportTable, render
 from capmodel.report.reader import ReportReader
 from capmodel.report.wording import for_readers, plural
@@ -21,7 +21,7 @@ def run_report(whole: Overview, stages: Mapping[str, Stage]) -> str:
     reader = ReportReader(run, whole.results, headline)
     own = [section for name in whole.results for section in stages[name].sections(reader, name)]
     sections = [ReportSection("Summary", lines=whole.lines()), *own, *_heavy_runs(whole), _inputs(reader)]
-    sections += entity_panel(headline, reader.amounts) if headline else ()
+    sections += [*reported_panel(headline, reader.amounts), *entity_panel(headline, reader.amounts)] if headline else []
     warnings = whole.warnings + left_out_notes(run)
     subtitle = []
     if date := run.index["valuation_date"]:

@@ -51,17 +51,14 @@ class Upstream:
 
     def capital(self, product: str = LOSSES) -> CapitalFigures:
         """The figures of those losses, and so as modelled."""
-        figures = self._figures(product)
+        figures = self.figures(product)
         return figures.before_tax or figures
 
-    @property
-    def reported_scr(self) -> float:
-        return self._figures(LOSSES).scr
-
     def solvency(self, product: str = LOSSES) -> Solvency | None:
-        return self._figures(product).solvency
+        return self.figures(product).solvency
 
-    def _figures(self, product: str) -> CapitalFigures:
+    def figures(self, product: str = LOSSES) -> CapitalFigures:
+        """Those of the same stage, as reported."""
         return LossResult.from_summary(self.summary(product)).figures
 
     def entity_losses(self, name: str, product: str = LOSSES) -> Bounded:

@@ -7,6 +7,7 @@ import numpy as np
 from capmodel.report.money import Money
 from capmodel.report.page import ReportSection, ReportTable
 from capmodel.report.results.base import Headline
+from capmodel.report.results.solvency import Solvency
 from capmodel.report.wording import joined
 
 _MOST_ENTITIES = 5
@@ -25,22 +26,49 @@ _RESTS_ON = {
 def cards(headline: Headline, money: Money) -> list[tuple[str, str, str]]:
     tail = 1 - headline.level
     odds = f"1-in-{1 / tail:,.0f} loss" if 0 < tail <= 0.5 else f"loss at {100 * headline.level:g}%"
-    detail = joined(money.unit, f"the {odds}", "after tax" if headline.before_tax else "")
+    detail = joined(money.unit, f"the {odds}", headline.scr_basis)
     scr = "Solvency Capital Requirement", money(headline.scr), detail
     held = headline.solvency
     if held is None or not np.isfinite(held.own_funds):
         meaning = "the average of the losses beyond the SCR"
         if headline.bounds == "learned" and headline.es_lower != headline.es:
             meaning += ", with no measured error"
-        return [scr, ("Expected shortfall", money(headline.es), meaning)]
+        if held and held.beyond_tax:
+            meaning += ", as modelled"
+        return [scr, ("Expected shortfall", money(headline.es), meaning), *_mcr_card(held, money)]
     ratio, ends = held.solvency_ratio, (held.solvency_ratio_ci_lower, held.solvency_ratio_ci_upper)
     interval = f"95% interval {ends[0]:.1%} to {ends[1]:.1%}" if np.isfinite(ends).all() else "its error is not known"
     fenced = f"after {money(held.restricted_own_funds)} ring-fenced" if held.restricted_own_funds > 0 else ""
-    return [
-        scr,
-        ("Own funds", money(held.own_funds), joined(money.unit, fenced)),
-        ("Solvency ratio", f"{ratio:.0%}" if np.isfinite(ratio) else "none", interval),
-    ]
+    funds = "Own funds", money(held.own_funds), joined(money.unit, fenced)
+    if held.tiers_bind:
+        available = f"of {money(held.own_funds)} available"
+        funds = "Eligible own funds", money(held.eligible_own_funds), joined(money.unit, available, fenced)
+    cover = "Solvency ratio", f"{ratio:.0%}" if np.isfinite(ratio) else "none", interval
+    return [scr, funds, cover, *_mcr_card(held, money)]
+
+
+def _mcr_card(held: Solvency | None, money: Money) -> Iterator[tuple[str, str, str]]:
+    figures = held.reported if held else None
+    if figures is None or figures.mcr is None:
+        return
+    if figures.mcr_ratio is not None and np.isfinite(figures.mcr_ratio):
+        yield "Cover of the MCR", f"{figures.mcr_ratio:.0%}", f"a Minimum Capital Requirement of {money(figures.mcr)}"
+    else:
+        yield "Minimum Capital Requirement", money(figures.mcr), money.unit
+
+
+def reported_panel(headline: Headline, money: Money) -> Iterator[ReportSection]:
+    """Tax alone needs no panel: it is the last bar of the capital's build-up."""
+    held = headline.solvency
+    if held is None or not held.beyond_tax:
+        return
+    steps = [[name, money(amount, signed=True)] for name, amount in held.steps.items()]
+    rows = [["modelled SCR", money(held.scr_modelled)], *steps, [f"SCR {headline.scr_basis}", money(headline.scr)]]
+    note = (
+        "A charge is shown as what it adds, after diversification." if held.reported and held.reported.charges else ""
+    )
+    table = ReportTable("", ["step", "amount"], rows, [False, True])
+    yield ReportSection("From the modelled to the reported SCR", note, tables=[table], board=2)
 
 
 def entity_panel(headline: Headline, money: Money) -> Iterator[ReportSection]:
@@ -51,11 +79,12 @@ def entity_panel(headline: Headline, money: Money) -> Iterator[ReportSection]:
     weakest = sorted(entities, key=lambda each: (np.nan_to_num(each.solvency_ratio, nan=np.inf), -each.scr))
     shown = weakest[:_MOST_ENTITIES]
     funded = any(np.isfinite(each.own_funds) for each in shown)
-    headings = ["entity", "own funds", "SCR", "ratio"] if funded else ["entity", "SCR"]
+    funds = "eligible funds" if any(each.tiers_bind for each in shown) else "own funds"
+    headings = ["entity", funds, "SCR", "ratio"] if funded else ["entity", "SCR"]
     rows = []
     for each in shown:
         ratio = f"{each.solvency_ratio:.0%}" if np.isfinite(each.solvency_ratio) else "none"
-        figures = [money(each.own_funds), money(each.scr), ratio] if funded else [money(each.scr)]
+        figures = [money(each.eligible_own_funds), money(each.scr), ratio] if funded else [money(each.scr)]
         rough = not each.scr_upper - each.scr_lower <= ROUGH * abs(each.scr)
         rows.append([f"{each.entity} *" if rough else each.entity, *figures])
     notes = ["Each is whole, and before tax."]

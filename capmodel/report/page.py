@@ -22,11 +22,13 @@ _BOARD_LINES = 20
 # Columns of amounts, which share one size and one precision within a table.
 _AMOUNTS = re.compile(
     r"(scr|own_funds|standalone|diversified)(_lower|_upper|_error)?|(ci_)?(lower|upper)|loss|change|rmse"
+    r"|scr_modelled|true_up|charges|add_on|eligible_own_funds|mcr"
 )
 _ERRORS = ("standard_error", "error", "mae", "largest_error", "error_lower", "error_upper")
 _LEAST_STATISTIC = 1e-5
 _HEADINGS = {
     "scr": "SCR",
+    "mcr": "MCR",
     "ci": "95%",
     "rmse": "RMSE",
     "mae": "MAE",
@@ -102,7 +104,7 @@ def _cell(column: str, value: Any, money: Money | None) -> str:
             return f"{100 * value:.10g}%"
         if column in ("share", "relative_change", "rank_frequency", "within"):
             return f"{value:.1%}"
-        if column.startswith("solvency_ratio"):
+        if column.startswith(("solvency_ratio", "mcr_ratio")):
             return f"{value:.1%}"
         if (value.is_integer() and abs(value) < 1e6) or column in ("level", "threshold", "limit", "alpha", "budget"):
             return f"{value:,.10g}"

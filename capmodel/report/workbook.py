@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any
 
 _LONGEST_NAME, _LONGEST_TEXT, _WIDEST = 31, 32_767, 60
-_PERCENTAGES = ("share", "solvency_ratio", "within")
+_PERCENTAGES = ("share", "solvency_ratio", "mcr_ratio", "outcome_percentile", "within")
 
 
 def workbook(sheets: Mapping[str, Mapping[str, Sequence[Any]]]) -> bytes:

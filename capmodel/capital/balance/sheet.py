@@ -106,6 +106,10 @@ class BalanceSheet:
     def undiversified(self) -> list[Entity]:
         return [entity for entity in self.entities if not entity.diversify]
 
+    def all_diversifying(self) -> "BalanceSheet":
+        """For a loss that is really suffered, in which every entity counts."""
+        return replace(self, entities=tuple(replace(entity, diversify=True) for entity in self.entities))
+
     def entity_loss(self, entity: Entity, valuation: Columns) -> Array:
         """The whole of it, gains included."""
         if not self.by_components:

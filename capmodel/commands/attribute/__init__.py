@@ -1,6 +1,8 @@
 """`attribute`: where the SCR comes from, how each part's loss is distributed, and what would lose a given amount."""
 
 from capmodel.commands.attribute.compute import check, compute
+from capmodel.commands.attribute.outcome import confirms_outcome, outcome_cost
+from capmodel.commands.attribute.outcome_inputs import OutcomeSettings
 from capmodel.commands.attribute.report import sections
 from capmodel.commands.attribute.result import AttributeResult
 from capmodel.commands.attribute.settings import AttributeSettings, CategorySettings
@@ -10,7 +12,8 @@ from capmodel.engine.stage import Key, Stage
 
 
 def step(settings: Settings) -> Step:
-    return Step(lacks=first_lacking(settings.needs_losses), needs=(LOSSES,), uses=("attribute", "categories"))
+    uses = ("attribute", "categories", "outcome", *(("model",) if confirms_outcome(settings) else ()))
+    return Step(lacks=first_lacking(settings.needs_losses), needs=(LOSSES,), uses=uses)
 
 
 STAGE = Stage(
@@ -20,7 +23,9 @@ STAGE = Stage(
     keys=(
         Key("attribute", AttributeSettings, "The allocation of the SCR.", optional=False),
         Key("categories", CategorySettings, "Risk categories, nested to any depth, for `attribute`."),
+        Key("outcome", OutcomeSettings, "The year's actual moves and loss, for `attribute` to explain."),
     ),
+    cost=outcome_cost,
     check=check,
     guard=check,
     sections=sections,

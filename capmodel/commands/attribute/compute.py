@@ -17,6 +17,7 @@ from capmodel.commands.attribute.allocation import allocate
 from capmodel.commands.attribute.error_shares import write_error_shares
 from capmodel.commands.attribute.group_loss import cheap_group_loss, stored_loss
 from capmodel.commands.attribute.hierarchy import UNCATEGORISED, Category, read_categories
+from capmodel.commands.attribute.outcome import attribute_outcome, check_outcome, confirms_outcome
 from capmodel.commands.attribute.parts import Split
 from capmodel.commands.attribute.percentiles import Percentiles
 from capmodel.commands.attribute.result import AttributeResult, ReverseStress
@@ -40,7 +41,7 @@ _MOST_SMOOTHED, _FEWEST_SMOOTHED = 5_000, 10
 def compute(context: Context, out: Path) -> AttributeResult:
     settings, capital, solvency = context.settings, context.upstream.capital(), context.upstream.solvency()
     result = AttributeResult(
-        scr=context.upstream.reported_scr,
+        scr=context.upstream.figures().scr,
         scr_before_tax=solvency.scr_before_tax if solvency else None,
         reasons=capital.reasons_for("scr"),
         losses_from=context.upstream.provider(LOSSES),
@@ -48,6 +49,9 @@ def compute(context: Context, out: Path) -> AttributeResult:
     )
     if solvency:
         solvency.write_entities(out)
+        solvency.write_steps(out, result.scr)
+    outcome, of_outcome = attribute_outcome(context, out, categories_of(context))
+    result = replace(result, outcome=outcome, heavy_runs=1 if confirms_outcome(settings) else None)
     if source := settings.proxy_source:
         prudence = BoundResult.from_summary(context.upstream.summary(BOUNDS)).prudence
         parts_at = partial(_error_parts, source, context.upstream.proxy, context.upstream.scenarios, prudence)
@@ -70,7 +74,7 @@ def compute(context: Context, out: Path) -> AttributeResult:
     if not np.isfinite(capital.scr):
         write_table(out / "capital.parquet", {"kind": [], "name": [], "contribution": np.zeros(0)})
         percentiles.write(out)
-        return replace(result, warnings=["the SCR is infinite, so it cannot be allocated."])
+        return replace(result, warnings=["the SCR is infinite, so it cannot be allocated.", *of_outcome])
 
     split, cheap, categories = (
         _split(context),
@@ -92,13 +96,14 @@ def compute(context: Context, out: Path) -> AttributeResult:
         window=len(window.rows),
         allocation=allocation,
         reverse_stress=stresses or None,
-        warnings=warnings + more,
+        warnings=warnings + more + of_outcome,
     )
 
 
 def check(context: Context) -> None:
     """Raise what is wrong with this stage's settings before anything is run."""
     settings = context.settings
+    check_outcome(context)
     if settings.section(CategorySettings) is not None:
         if lacking := first_lacking(settings.needs_losses):
             log.warning(f"{context.where('categories')}: is not used, because `attribute` needs {lacking}.")
@@ -182,7 +187,7 @@ def _reverse_stress(context: Context, out: Path, cheap: CheapLoss) -> tuple[list
     if not amounts:
         return [], warnings
     if sheet.undiversified:
-        sheet = replace(sheet, entities=tuple(replace(entity, diversify=True) for entity in sheet.entities))
+        sheet = sheet.all_diversifying()
         cheap = cheap_group_loss(context, sheet)
     loss, weights = stored_loss(context, sheet), context.assumptions.measure.weights
     reverser = ReverseSearch(

@@ -27,11 +27,17 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     )
     entities = ("entity", "scr", "scr_lower", "scr_upper", "own_funds", "solvency_ratio", "share", "ring_fenced")
     tables += reader.some_columns(stage, "entities", "Entities, each whole and before tax", entities)
+    tables += _entities_as_reported(reader, stage)
     tables += reader.tables(stage, scenarios="The biting scenario, and the smoothed one")
     drawn = [*_shares(reader, capital), *_error_charts(reader, stage)]
     yield ReportSection("Attribution", lines=list(result.summary_lines()), charts=drawn, tables=tables)
 
     yield from percentile_section(reader, stage)
+
+    if result.outcome:
+        by_factor = "By factor, with Shapley shares of the modelled loss. The rows add up to the year's loss"
+        tables = reader.tables(stage, outcome=by_factor, outcome_categories="By category")
+        yield ReportSection("Profit and loss attribution", lines=list(result.outcome.lines()), tables=tables)
 
     if lines := [line for each in result.reverse_stress or () for line in each.lines()]:
         yield ReportSection(
@@ -52,6 +58,27 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
         yield ReportSection(
             "The matching portfolio", lines=list(result.book.lines()) if result.book else (), tables=tables
         )
+
+
+def _entities_as_reported(reader: ReportReader, stage: str) -> list[ReportTable]:
+    """Only if some entity has a true-up, charges, an add-on, tiers or an MCR."""
+    entities = reader.headline.solvency.entities if reader.headline and reader.headline.solvency else ()
+    if not any(
+        each.reported and (each.reported.changes_scr or each.reported.mcr or each.tiers_bind) for each in entities
+    ):
+        return []
+    columns = (
+        "entity",
+        "scr_modelled",
+        "true_up",
+        "charges",
+        "add_on",
+        "scr",
+        "eligible_own_funds",
+        "mcr",
+        "mcr_ratio",
+    )
+    return reader.some_columns(stage, "entities", "Entities, from the modelled SCR to the reported position", columns)
 
 
 def _shares(reader: ReportReader, capital: Columns) -> Iterator[Chart]:

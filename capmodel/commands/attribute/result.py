@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from capmodel.capital.figures import Figure
 from capmodel.commands.attribute.parts import Part
@@ -11,7 +12,7 @@ from capmodel.report.money import with_error, with_interval, with_standard_error
 from capmodel.report.results.base import Result
 from capmodel.report.results.book import BookFigures
 from capmodel.report.results.records import Record, flattened
-from capmodel.report.wording import Line, number
+from capmodel.report.wording import Line, between, number
 
 _ERRORS = {
     "exact": "± a standard error",
@@ -187,8 +188,44 @@ class Allocation(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class OutcomeFigures(Record):
+    """The year's actual loss, beside the model's for the same moves and the forecast. All are before tax."""
+
+    outcome_loss: float
+    outcome_modelled: float
+    outcome_modelled_lower: float  # for proxy error
+    outcome_modelled_upper: float
+    outcome_basis: str  # of the modelled loss: exact, confirmed, proxy or surrogate
+    outcome_unexplained: float
+    outcome_percentile: float  # the forecast's chance of a smaller loss, from 0 to 1
+    outcome_percentile_error: float  # its standard error, from sampling
+    forecast_basis: str  # exact or proxy
+    forecast_date: str | None = None
+    forecast_lower: float  # at 5%
+    forecast_median: float
+    forecast_upper: float  # at 95%
+    forecast_tail: float  # at 99.5%
+
+    def lines(self) -> Iterator[Line]:
+        place = with_error(100 * self.outcome_percentile, 100 * self.outcome_percentile_error)
+        dated = f" of {self.forecast_date}" if self.forecast_date else ""
+        proviso = ", apart from the proxy's error" if self.forecast_basis == "proxy" else ""
+        yield "The year's loss", f"{self.shown('outcome_loss')}, at percentile {place} of the forecast{dated}{proviso}"
+        yield "  modelled", f"{self.shown('outcome_modelled')} ({self._modelled_rests_on})"
+        yield "  unexplained", self.shown("outcome_unexplained")
+
+    @property
+    def _modelled_rests_on(self) -> str:
+        if self.outcome_basis in ("exact", "confirmed"):
+            return "exact" if self.outcome_basis == "exact" else "confirmed by a heavy run"
+        ends = self.outcome_modelled_lower, self.outcome_modelled_upper
+        error = between(*ends) if all(map(math.isfinite, ends)) else "with no measured error"
+        return f"from the {self.outcome_basis}, {error}"
+
+
+@dataclass(frozen=True, kw_only=True)
 class AttributeResult(Result):
-    scr: float  # after tax
+    scr: float  # as reported
     scr_before_tax: float | None = None  # with a balance sheet
     losses_from: str
     exact: bool
@@ -199,6 +236,7 @@ class AttributeResult(Result):
     allocation: Allocation | None = flattened(default=None)
     reverse_stress: Sequence[ReverseStress] | None = None
     book: BookFigures | None = flattened(default=None)
+    outcome: OutcomeFigures | None = flattened(default=None)
 
     def lines(self) -> Iterator[Line]:
         if split := self.allocation:
@@ -211,6 +249,14 @@ class AttributeResult(Result):
             yield from stress.lines()
         if self.book:
             yield from self.book.lines()
+        if self.outcome:
+            yield from self.outcome.lines()
+
+    def brief_lines(self, *, after_scr: bool) -> Iterator[Line]:
+        yield from self.outcome.lines() if self.outcome else ()
+
+    def for_the_run(self) -> dict[str, Any]:
+        return self.outcome.to_summary() if self.outcome else {}
 
     def summary_lines(self) -> Iterator[Line]:
         if split := self.allocation:

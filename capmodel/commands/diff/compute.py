@@ -19,6 +19,7 @@ from capmodel.files.store.folder import RunFolder
 from capmodel.files.store.parquet import write_table
 from capmodel.proxies.regression.proxy import change_of_form
 from capmodel.proxies.saved import as_polynomials, load_proxy, proxy_stage
+from capmodel.report.results.base import Headline
 from capmodel.version import FORMAT_VERSION
 
 Row = dict[str, Any]
@@ -82,7 +83,7 @@ def _sections_within(node: Any) -> tree.Children:
 def changed_settings(old: RunFolder, new: RunFolder) -> Iterator[Row]:
     before, after = _settings_of(old), _settings_of(new)
     # A section that one run lacks is a single change, and not one for each of its defaults.
-    for name in ("proxy", "roll_forward", "validate", "stress", "mlmc", "balance_sheet", "change"):
+    for name in ("proxy", "roll_forward", "validate", "stress", "mlmc", "balance_sheet", "outcome", "change"):
         if (old.index["config"].get(name) is None) != (new.index["config"].get(name) is None):
             for run, settings in ((old, before), (new, after)):
                 for key in [key for key in settings if key.startswith(f"{name}.")]:
@@ -119,13 +120,27 @@ def _files(old: RunFolder, new: RunFolder, setting: str) -> str:
     )
 
 
-def _headline(whole: Overview) -> dict[str, float | None]:
+def _reported(headline: Headline, other: Headline | None) -> dict[str, float]:
+    """The figures behind the SCR and the ratio, if they say more than those do in either run."""
+    held, figures = headline.solvency, {}
+    either = [each.solvency for each in (headline, other) if each and each.solvency]
+    if any(each.beyond_tax for each in either):
+        figures["scr_modelled"] = held.scr_modelled if held else headline.scr
+    if held and any(each.tiers_bind for each in either):
+        figures["eligible_own_funds"] = held.eligible_own_funds
+    if held and held.reported and held.reported.mcr is not None and held.reported.mcr_ratio is not None:
+        figures |= {"mcr": held.reported.mcr, "mcr_ratio": held.reported.mcr_ratio}
+    return figures
+
+
+def _headline(whole: Overview, other: Overview) -> dict[str, float | None]:
     figures: dict[str, float] = {}
     if best := whole.headline:
         figures = {"scr": best.scr, "scr_lower": best.scr_lower, "scr_upper": best.scr_upper, "es": best.es}
         figures |= {"standard_error": best.standard_error, "heavy_runs": whole.heavy_runs}
         if best.solvency and np.isfinite(best.solvency.own_funds):
             figures |= {"own_funds": best.solvency.own_funds, "solvency_ratio": best.solvency.solvency_ratio}
+        figures |= _reported(best, other.headline)
     for result in whole.results.values():
         figures |= result.compared(after_scr=best is not None)
     return {name: value if np.isfinite(value) else None for name, value in figures.items()}
@@ -133,7 +148,7 @@ def _headline(whole: Overview) -> dict[str, float | None]:
 
 def _figures(old: Overview, new: Overview) -> Iterator[Row]:
     """A figure that is in one run alone, or is infinite in one alone, has moved without limit."""
-    before, after = _headline(old), _headline(new)
+    before, after = _headline(old, new), _headline(new, old)
     error = float(np.hypot(before.get("standard_error") or np.nan, after.get("standard_error") or np.nan))
     for name in before | after:
         was, now = before.get(name), after.get(name)

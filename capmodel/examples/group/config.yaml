@@ -1,4 +1,4 @@
-# A synthetic group on a black-box model: entities, tax, the solvency ratio, and what would move it.
+# A synthetic group on a black-box model: from its entities to the position that it reports, and what would move it.
 name: group
 valuation_date: 2026-09-30
 seed: 1
@@ -36,11 +36,20 @@ categories:
 # Each entity's own funds are the model's, in the base scenario.
 balance_sheet:
   entities:
-    annuities: {components: [annuities, bonds]}
+    annuities: {components: [annuities, bonds], charges: {operational: 8}, mcr: {linear: 45, floor: 4}}
     with_profits: {components: [with_profits], ring_fenced: true}
     overseas: {components: [protection], share: 60%}
     platform: {components: [unit_linked], diversify: false}
+  charges:                           # for risks outside the model. true-up.yaml adds a true-up too
+    health: {amount: 30, correlation: 0.25}
+    operational: 12
   tax: {rate: 25%, limit: 45}
+  add_on: 9
+  tiers: {restricted: 90, tier_2: 110, tier_3: 25}
+  mcr: {linear: 70, floor: 4}
+
+# What happened over the year, for profit and loss attribution.
+outcome: {factors: {equity: -0.12, rate: 0.004, spread: 0.002, lapse: 0.05}, loss: 41.5}
 
 what_if:
   equity_down: {equity: -0.25}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from capmodel.capital.figures import Figure, ProxyError
 from capmodel.report.results.records import Record, flattened
@@ -93,6 +93,10 @@ class Result(Record):
     def brief_lines(self, *, after_scr: bool) -> Iterable[Line]:
         """What `run` prints of it otherwise. `after_scr` is whether another stage gives one."""
         return ()
+
+    def for_the_run(self) -> dict[str, Any]:
+        """Keys of its own that the summary of the whole run gives beside the headline."""
+        return {}
 
     def compared(self, *, after_scr: bool) -> dict[str, float]:
         """Figures of its own for `diff` to compare."""

@@ -145,6 +145,10 @@ class EntityFigures(Record):
     def eligible_own_funds(self) -> float:
         return self.reported.eligible_own_funds if self.reported else self.own_funds
 
+    @property
+    def tiers_bind(self) -> bool:
+        return tiers_bind(self.eligible_own_funds, self.own_funds)
+
     def to_row(self) -> dict[str, Any]:
         row = super().to_row()
         del row["reported"]
@@ -231,6 +235,10 @@ class Solvency(Record):
         return self.reported.eligible_own_funds if self.reported else self.own_funds
 
     @property
+    def tiers_bind(self) -> bool:
+        return tiers_bind(self.eligible_own_funds, self.own_funds)
+
+    @property
     def beyond_tax(self) -> bool:
         """Whether anything but tax lies between the modelled SCR and the reported one."""
         return self.reported is not None and self.reported.changes_scr
@@ -259,7 +267,7 @@ class Solvency(Record):
             if self.restricted_own_funds:
                 own_funds += f", after {number(self.restricted_own_funds)} that is ring-fenced"
             yield "Own funds", own_funds
-            if not math.isclose(self.eligible_own_funds, self.own_funds):
+            if self.tiers_bind:
                 yield "Eligible own funds", number(self.eligible_own_funds)
             yield "Solvency ratio", _ratio(self, "solvency_ratio")
         if held and held.mcr is not None:
@@ -268,6 +276,11 @@ class Solvency(Record):
         if self.entities:
             yield "Entities", f"{len(self.entities)}, each whole and before tax"
             yield from (each.line() for each in self.entities)
+
+    def write_steps(self, out: Path, scr: float) -> None:
+        """From the modelled SCR to `scr`, the reported one. The rows between those two add up to their difference."""
+        rows = {"modelled SCR": self.scr_modelled, **self.steps, "SCR": scr}
+        write_table(out / "reported.parquet", {"step": list(rows), "amount": list(rows.values())})
 
     def write_entities(self, out: Path) -> None:
         """With no entities, the table has its columns and no rows."""
@@ -283,6 +296,11 @@ def _ratio(figures: Record, name: str) -> str:
     if not math.isfinite(ratio):
         return figures.shown(name)
     return f"{percent(ratio)} (95% interval {percent(lower)} to {percent(upper)})"
+
+
+def tiers_bind(eligible: float, available: float) -> bool:
+    """Whether the limits on tiers leave out more of own funds than rounding does."""
+    return eligible < available and not math.isclose(eligible, available)
 
 
 def percent(ratio: float) -> str:
