@@ -17,6 +17,7 @@ NAMES = (
     "sampling",
     "calibrate",
     "regression",
+    "network",
     "stress",
     "nested",
     "nested_range",

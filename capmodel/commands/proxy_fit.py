@@ -93,7 +93,7 @@ def _unused_key_warnings(settings: Settings) -> list[str]:
     """A warning for each key that is valid, but does nothing beside the others that the config has."""
     if settings.proxy is None or settings.roll_forward:
         return []
-    reasons = {}
+    reasons = settings.proxy.idle_keys()
     if settings.fitting.data:
         reasons["design"] = "the proxy is fitted to `data`."
     else:

@@ -11,7 +11,7 @@ from capmodel.capital.figures import Bounded
 from capmodel.engine.context import Context
 from capmodel.engine.graph import PROXY
 from capmodel.proxies.regression.component_errors import COMPONENT_ERRORS, GroupEnvelopes
-from capmodel.proxies.saved import as_polynomials
+from capmodel.proxies.saved import as_regression
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class GroupBounds:
     @classmethod
     def of_run(cls, context: Context, prudence: float) -> "GroupBounds":
         sheet, stage = context.assumptions.balance, context.upstream.provider(PROXY)
-        proxy = as_polynomials(context.upstream.proxy)
+        proxy = as_regression(context.upstream.proxy)
         if not (sheet.by_components and proxy and COMPONENT_ERRORS in context.upstream.folder.tables(stage)):
             return cls(sheet, prudence)
         return cls(

@@ -178,6 +178,10 @@ class ProxyMethod(ProxySource):
         """What the config must have for this method, beyond a model if it runs one."""
         return None
 
+    def idle_keys(self) -> dict[str, str]:
+        """Its keys that would do nothing beside its others, each with the reason."""
+        return {}
+
     def cost(self, context: FitContext) -> CostEstimate | None:
         """The heavy runs that fitting it takes, if any."""
         return None

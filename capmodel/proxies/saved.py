@@ -56,15 +56,23 @@ def load_proxy(run: RunFolder) -> Proxy:
     return proxy
 
 
-def as_polynomials(proxy: Proxy) -> RegressionProxy | None:
-    """The proxy, if it has terms that can be compared or carried to another date."""
+def as_regression(proxy: Proxy) -> RegressionProxy | None:
+    """The proxy, if it is fitted straight to the loss, and so can be carried to another date."""
     return proxy if isinstance(proxy, RegressionProxy) else None
 
 
+def as_polynomials(proxy: Proxy) -> RegressionProxy | None:
+    """The proxy, if it has terms that can be compared."""
+    regression = as_regression(proxy)
+    return regression if regression and regression.polynomials else None
+
+
 def load_regression(path: Path) -> RegressionProxy:
-    proxy = as_polynomials(load_proxy(RunFolder.open(path)))
+    proxy = as_regression(load_proxy(RunFolder.open(path)))
     if proxy is None:
-        raise InputError(f"{path}: its proxy is not a polynomial fitted to the loss. Give a run that has one.")
+        raise InputError(
+            f"{path}: its proxy is not a polynomial or network fitted to the loss. Give a run that has one."
+        )
     return proxy
 
 

@@ -92,7 +92,7 @@ def check_surrogate(scenarios_at: Callable[[Array], Columns], loss: Array) -> Su
     for sweep in range(0 if exact else _SWEEPS):
         if sweep:  # terms that only stood in for a kink can now fall away
             rest = known[used] - surrogate.correction(take(scenarios, used))
-            refitted = replace(problem, values=rest).solve(polynomial.parts[TOTAL].terms)
+            refitted = replace(problem, values=rest).solve(polynomial.polynomials[TOTAL].terms)
             surrogate = replace(surrogate, polynomial=replace(polynomial, parts={TOTAL: refitted}))
         surrogate = _with_lines(surrogate, scenarios, known, held)
         if not surrogate.lines:

@@ -17,6 +17,7 @@ from tests.support import kth_largest
 # Each is run on the paper's book. These need more than their name.
 REGRESSION = "max_total_degree: 1, design: {points: 200}, bounds: {points: 100}, generations: 3"
 KEYS = {"learning": "watch: {}", "given": "loss: 0", "chebyshev": "points: 5", "screen": "anchors: 20"}
+KEYS["network"] = "layers: [8], networks: 2, steps: 200, design: {points: 200}, bounds: {points: 100}"
 
 
 @pytest.mark.parametrize("method", [name for each in METHODS for name in each.choices("method")])

@@ -21,7 +21,7 @@ from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.proxies import validation
 from capmodel.proxies.base import Refitter
 from capmodel.proxies.regression.proxy import RegressionProxy, change_of_form
-from capmodel.proxies.saved import as_polynomials, load_regression
+from capmodel.proxies.saved import as_polynomials, as_regression, load_regression
 from capmodel.proxies.validation import ADVICE, Check, Comparison
 from capmodel.report.results.group import MODEL_LOSS
 
@@ -31,6 +31,10 @@ _FEWEST = 8
 _LEARNT_ADVICE = (
     "The learnt proxy is off in these scenarios; the SCR's own error is its interval. For a closer proxy, allow more "
     "runs under `spend`, or give a `prior`."
+)
+_NETWORK_ADVICE = (
+    "The networks are off in these scenarios. Add fitting points there, with `near_scr` if it is the tail; or, if the "
+    "points have little noise, raise `steps` or widen `layers`."
 )
 
 
@@ -85,7 +89,7 @@ def compute(context: Context, out: Path) -> ValidateResult:
     order = list(ADVICE)
     checks = [(TOTAL_LEVEL, each) for each in sorted(whole, key=lambda check: order.index(check.test))]
     checks += [(name, each) for name, sample in components.items() for each in _on_residuals(sample, limits)]
-    advice = dict.fromkeys(ADVICE, _LEARNT_ADVICE) if context.upstream.proxy_result.settled else ADVICE
+    advice = _advice(proxy, learnt=context.upstream.proxy_result.settled is not None)
     rows = [
         {"test": check.test, "component": level}
         | asdict(check)
@@ -148,6 +152,16 @@ def _entity_true_up(
     return misestimation(settings, points, own, context.upstream.proxy, run, context.settings.seed)[1:]
 
 
+def _advice(proxy: Proxy, *, learnt: bool) -> dict[str, str]:
+    """By test. The usual advice is about a polynomial's terms."""
+    if learnt:
+        return dict.fromkeys(ADVICE, _LEARNT_ADVICE)
+    regression = as_regression(proxy)
+    if regression and regression.networks:
+        return {test: _NETWORK_ADVICE if "terms" in text else text for test, text in ADVICE.items()}
+    return ADVICE
+
+
 def _messages(rows: list[dict[str, Any]]) -> list[str]:
     return [
         f"{row['test']} ({row['component']}, {row['measure']}): {row['statistic']:.4g} against a threshold of "
@@ -185,7 +199,7 @@ def _overfitting(refitter: Refitter | None, total: Comparison, limits: Threshold
 
 def _form(proxy: RegressionProxy | None, settings: ValidateSettings, where: Where, out: Path) -> list[Check]:
     if settings.previous is None or proxy is None:
-        return [Check.not_run("change_of_form", "it needs a regression proxy and `validate.previous`")]
+        return [Check.not_run("change_of_form", "it needs a polynomial proxy and `validate.previous`")]
     with located(where("validate", "previous")):
         rows = change_of_form(load_regression(settings.previous), proxy)
     write_table(out / "form.parquet", from_rows(rows))

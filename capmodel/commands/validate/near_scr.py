@@ -97,7 +97,7 @@ def sensitivity(refitter: Refitter | None, run: ProxyLosses | None, limits: Thre
     unit, central = proxy.domain.unit_rows(scenarios), within(loss[rows])
 
     table = []
-    for name, part in proxy.parts.items():
+    for name, part in proxy.polynomials.items():
         whole, predictor = part(unit), part.predictor(unit)
         for term, coefficient in zip(part.terms, part.coefficients, strict=True):
             rest = predictor - replace(part, terms=(term,), coefficients=np.array([coefficient])).predictor(unit)

@@ -1,4 +1,4 @@
-"""`proxy-fit` for polynomials fitted straight to the loss."""
+"""`proxy-fit` for polynomials or networks fitted straight to the loss."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -36,6 +36,8 @@ def fit_regression(
     result = RegressionResult(
         method=settings.method,
         terms=proxy_terms(proxy),
+        network_weights=sum(each.size for each in proxy.networks.values()) or None,
+        penalties={name: each.penalties[0] for name, each in proxy.networks.items()} or None,
         fitting_points=len(fitted_on),
         held_out_points=len(held),
         heavy_runs=0 if settings.data or nested else len(fitted_on) + len(held),
@@ -124,13 +126,15 @@ def _compared(settings: Fitting, proxy: RegressionProxy, held: Observations, *, 
 
 
 def proxy_terms(proxy: RegressionProxy) -> int:
-    return sum(len(part.terms) for part in proxy.parts.values())
+    return sum(len(part.terms) for part in proxy.polynomials.values())
 
 
 def write_terms(out: Path, proxy: RegressionProxy) -> None:
-    """Its terms, and the same polynomials as a spreadsheet can evaluate them."""
+    """Its terms, and the same polynomials as a spreadsheet can evaluate them. A network has neither."""
+    if not proxy.polynomials:
+        return
     terms, monomials = [], []
-    for name, part in proxy.parts.items():
+    for name, part in proxy.polynomials.items():
         for order, (term, coefficient) in enumerate(zip(part.terms, part.coefficients, strict=True), 1):
             terms.append(
                 {"proxy": name, "term": legendre_name(term, proxy.factors), "coefficient": coefficient, "order": order}

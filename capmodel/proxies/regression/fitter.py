@@ -1,10 +1,11 @@
-"""A regression's settings to the polynomials that they ask for."""
+"""A regression's settings to the polynomials or networks that they ask for."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
+from capmodel.arrays import Array
 from capmodel.errors import InputError, located, suggest
 from capmodel.files.config.values import by_factor
 from capmodel.proxies.base import FitContext
@@ -17,7 +18,9 @@ from capmodel.proxies.regression.fitters.fitting import (
     fit_with_known_noise,
     inverse_variances,
 )
+from capmodel.proxies.regression.fitters.networks import NetworkOptions, fit_networks
 from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem
+from capmodel.proxies.regression.network import Networks
 from capmodel.proxies.regression.polynomial import Polynomial
 from capmodel.proxies.regression.proxy import TOTAL, RegressionProxy
 from capmodel.proxies.regression.settings import Fitting, RegressionSettings
@@ -27,15 +30,15 @@ from capmodel.risks.domain import Domain
 
 
 @dataclass(frozen=True)
-class PolynomialFitter:
+class RegressionFitter:
     context: FitContext
     settings: RegressionSettings
     domain: Domain
 
-    def varied(self, **changes: Any) -> "PolynomialFitter":
+    def varied(self, **changes: Any) -> "RegressionFitter":
         return replace(self, settings=self.settings.model_copy(update=changes))
 
-    def like(self, other: Fitting) -> "PolynomialFitter":
+    def like(self, other: Fitting) -> "RegressionFitter":
         return self.varied(**{key: getattr(other, key) for key in other.model_fields_set})
 
     @property
@@ -58,7 +61,9 @@ class PolynomialFitter:
             return None
         with located(where("proxy", "form")):
             earlier = load_regression(self.settings.form)
-            parts = [earlier.parts[component]] if component in earlier.parts else earlier.parts.values()
+            if not (polynomials := earlier.polynomials):
+                raise InputError("its proxy is a network, which has no terms. Give `terms` instead.")
+            parts = [polynomials[component]] if component in polynomials else polynomials.values()
             terms = [dict(zip(earlier.factors, term, strict=True)) for part in parts for term in part.terms]
             if gone := {name for term in terms for name, degree in term.items() if degree} - set(names):
                 raise InputError(f"its terms use '{min(gone)}', which is not a factor now. Give `terms` instead.")
@@ -71,30 +76,51 @@ class PolynomialFitter:
 
     def fit(self, points: Observations) -> tuple[RegressionProxy, bool]:
         """The proxy, with no bounds yet; and whether any part was weighted by its noise."""
-        settings, unit, limits = self.settings, self.domain.unit_rows(points.factors), self.limits
+        settings, unit = self.settings, self.domain.unit_rows(points.factors)
         nested = None if settings.data else self.context.models.observer.nested
-        # A factor with n distinct values can carry a degree of n − 1 at most.
-        carried = tuple(min(limit, len(np.unique(row)) - 1) for limit, row in zip(limits.degrees, unit, strict=True))
-        # A nested model's standard errors come from the few samples of each result, and would bias the fit.
         weighting = settings.weighting
-        known = weighting != "equal" and not nested and bool(points.noise.any())
-        weights = inverse_variances(points.noise) if known else np.ones(len(points))
+        # A nested model's standard errors come from the few samples of each result, and would bias the fit.
+        noise = points.noise if weighting != "equal" and not nested and points.noise.any() else None
         if weighting == "auto" and not settings.data:
             weighting = "variance" if nested else "equal"
-        parts, weighted = {}, known
-        for name, values in ({TOTAL: points.total} if settings.link == "log" else points.results).items():
-            problem = Problem(unit, values, weights, replace(limits, degrees=carried), self.listed(name))
-            with located(self.context.where("proxy")):
-                if settings.link == "log":
-                    own = nested.floor if nested else None
-                    floor = settings.floor if settings.floor is not None else own or 0.0
-                    parts[name] = fit_above_floor(problem, self._select, floor)
-                elif known:
-                    parts[name] = fit_with_known_noise(problem, self._select, points.noise)
-                else:
-                    parts[name], used = fit_weighted(problem, self._select, weighting)
-                    weighted |= used
-        return RegressionProxy(self.domain, parts), weighted
+        floor, results = None, points.results
+        if settings.link == "log":
+            own = nested.floor if nested else None
+            floor, results = settings.floor if settings.floor is not None else own or 0.0, {TOTAL: points.total}
+            weighting = "equal"  # the link has a variance of its own
+        fits: dict[str, tuple[Polynomial | Networks, bool]] = {}
+        for name, values in results.items():
+            if settings.method == "network":
+                fits[name] = self._networks(unit, values, noise, weighting, floor)
+            else:
+                fits[name] = self._polynomial(name, unit, values, noise, weighting, floor)
+        parts = {name: part for name, (part, _) in fits.items()}
+        return RegressionProxy(self.domain, parts), any(weighted for _, weighted in fits.values())
+
+    def _networks(
+        self, unit: Array, values: Array, noise: Array | None, weighting: str, floor: float | None
+    ) -> tuple[Networks, bool]:
+        settings = self.settings
+        options = NetworkOptions(
+            settings.layers, settings.networks, settings.steps, settings.penalty, floor, self.context.seed
+        )
+        with located(self.context.where("proxy")):
+            return fit_networks(unit, values, noise, weighting, options)
+
+    def _polynomial(
+        self, name: str, unit: Array, values: Array, noise: Array | None, weighting: str, floor: float | None
+    ) -> tuple[Polynomial, bool]:
+        limits = self.limits
+        # A factor with n distinct values can carry a degree of n − 1 at most.
+        carried = tuple(min(limit, len(np.unique(row)) - 1) for limit, row in zip(limits.degrees, unit, strict=True))
+        weights = np.ones(len(values)) if noise is None else inverse_variances(noise)
+        problem = Problem(unit, values, weights, replace(limits, degrees=carried), self.listed(name))
+        with located(self.context.where("proxy")):
+            if floor is not None:
+                return fit_above_floor(problem, self._select, floor), noise is not None
+            if noise is not None:
+                return fit_with_known_noise(problem, self._select, noise), True
+            return fit_weighted(problem, self._select, weighting)
 
     def _select(self, problem: Problem) -> Polynomial:
         settings = self.settings

@@ -16,7 +16,7 @@ from capmodel.files.tables.scenarios import read_scenarios
 from capmodel.models.spending import CostEstimate
 from capmodel.proxies.base import FitContext
 from capmodel.proxies.observations import Observations, read_observations
-from capmodel.proxies.regression.fitter import PolynomialFitter
+from capmodel.proxies.regression.fitter import RegressionFitter
 from capmodel.proxies.regression.settings import RegressionSettings
 from capmodel.proxies.regression.terms import Term, closure
 from capmodel.risks.design import percentile_stresses, space_filling
@@ -30,7 +30,7 @@ _PILOT = 65_536
 
 @dataclass(frozen=True)
 class FittingPoints:
-    fitter: PolynomialFitter
+    fitter: RegressionFitter
     training: Observations
     held_out: Observations
     everything: Observations | None = None  # a table's rows, all of which the final fit uses
@@ -56,11 +56,11 @@ def from_table(context: FitContext, settings: RegressionSettings) -> FittingPoin
     order = stream(context.seed, "holdout").permutation(len(points))
     held = order < int(settings.bounds.holdout * len(points))
     return FittingPoints(
-        PolynomialFitter(context, settings, Domain(ranges)), points.take(~held), points.take(held), points
+        RegressionFitter(context, settings, Domain(ranges)), points.take(~held), points.take(held), points
     )
 
 
-def design_fitter(context: FitContext, settings: RegressionSettings) -> PolynomialFitter:
+def design_fitter(context: FitContext, settings: RegressionSettings) -> RegressionFitter:
     names = settings.factors or context.models.model.factors or tuple(context.assumptions.factors.base)
     for name in names:
         if name not in context.assumptions.factors.base:
@@ -68,7 +68,7 @@ def design_fitter(context: FitContext, settings: RegressionSettings) -> Polynomi
                 f"{context.where('proxy', 'factors')}: '{name}' is not a risk. "
                 f"{suggest(name, context.assumptions.factors.base)}"
             )
-    return PolynomialFitter(context, settings, context.assumptions.factors.domain(names, _DOMAIN_TAIL))
+    return RegressionFitter(context, settings, context.assumptions.factors.domain(names, _DOMAIN_TAIL))
 
 
 def from_model(context: FitContext, settings: RegressionSettings) -> FittingPoints:
@@ -105,7 +105,7 @@ def from_model(context: FitContext, settings: RegressionSettings) -> FittingPoin
     return FittingPoints(fitter, training, held)
 
 
-def design_points(fitter: PolynomialFitter) -> dict[str, Array]:
+def design_points(fitter: RegressionFitter) -> dict[str, Array]:
     context, design, domain = fitter.context, fitter.settings.design, fitter.domain
     place = context.where("proxy", "design")
     if design.near_scr and not context.assumptions.factors.risks:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -70,6 +70,15 @@ class Polynomial:
 
     def at(self, domain: Domain, factors: Columns) -> Array:
         return self(domain.unit_rows(factors))
+
+    def rebased(self, base: Array, volume: float) -> "Polynomial":
+        """Less its value at the point `base` (factors, 1), and times `volume`."""
+        at_base = float(self.predictor(base)[0])
+        constant = np.array([not any(term) for term in self.terms])
+        if self.log_link and volume > 0:
+            coefficients = self.coefficients + constant * np.log(volume)
+            return replace(self, coefficients=coefficients, offset=-volume * float(np.exp(at_base)))
+        return Polynomial(self.terms, volume * (self.coefficients - constant * at_base))
 
     def monomials(self, domain: Domain) -> dict[Term, float]:
         """The sum's coefficients on powers of the original factors, less those that are only rounding."""

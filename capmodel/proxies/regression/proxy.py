@@ -1,14 +1,16 @@
-"""A proxy made of one polynomial for each component, and its roll-forward to a new date."""
+"""A proxy with a polynomial or an ensemble of networks for each component, and its roll-forward to a new date."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from capmodel.arrays import Array, Columns, length, repeat
 from capmodel.capital.bounds import Estimate
+from capmodel.errors import InputError
 from capmodel.formula import Formula
 from capmodel.proxies.regression.envelope import Envelope
+from capmodel.proxies.regression.network import Networks
 from capmodel.proxies.regression.polynomial import Polynomial
 from capmodel.proxies.regression.terms import legendre_name
 from capmodel.risks.domain import Domain
@@ -19,7 +21,7 @@ TOTAL = "loss"
 @dataclass(frozen=True)
 class RegressionProxy:
     domain: Domain
-    parts: dict[str, Polynomial]  # by component; or just TOTAL
+    parts: Mapping[str, Polynomial | Networks]  # by component; or just TOTAL
     envelope: Envelope | None = None  # None: no bounds are known
     overlays: dict[str, Formula] = field(default_factory=dict)
 
@@ -27,9 +29,18 @@ class RegressionProxy:
     def factors(self) -> tuple[str, ...]:
         return self.domain.factors
 
+    @property
+    def polynomials(self) -> dict[str, Polynomial]:
+        """All of its parts, or none."""
+        return {name: part for name, part in self.parts.items() if isinstance(part, Polynomial)}
+
+    @property
+    def networks(self) -> dict[str, Networks]:
+        return {name: part for name, part in self.parts.items() if isinstance(part, Networks)}
+
     def components(self, factors: Columns, unit: Array | None = None) -> dict[str, Array]:
         unit = self.domain.unit_rows(factors) if unit is None else unit
-        values = {name: polynomial(unit) for name, polynomial in self.parts.items()}
+        values = {name: part(unit) for name, part in self.parts.items()}
         return values | {name: formula(factors) for name, formula in self.overlays.items()}
 
     def loss(self, factors: Columns) -> Array:
@@ -49,7 +60,7 @@ class RegressionProxy:
         by_name = np.argsort(self.factors)
         return {
             (name, legendre_name(tuple(term[at] for at in by_name), sorted(self.factors))): order
-            for name, polynomial in self.parts.items()
+            for name, polynomial in self.polynomials.items()
             for order, term in enumerate(polynomial.terms, 1)
         }
 
@@ -74,20 +85,16 @@ def roll_forward(
         low, high = ((end - shift - base[name] + 1) / scale + base[name] - 1 for end in ranges[name])
         ranges[name] = (low, high)
     domain, parts = Domain(ranges), {}
-    for name, polynomial in proxy.parts.items():
+    for name, part in proxy.parts.items():
         volume = volumes.get(name, 1.0) * (volumes.get(TOTAL, 1.0) if name != TOTAL else 1.0)
-        at_base = float(polynomial.predictor(domain.unit_rows(repeat(base)))[0])
-        constant = np.array([not any(term) for term in polynomial.terms])
-        if polynomial.log_link and volume > 0:
-            coefficients = polynomial.coefficients + constant * np.log(volume)
-            parts[name] = replace(polynomial, coefficients=coefficients, offset=-volume * float(np.exp(at_base)))
-        else:
-            parts[name] = Polynomial(polynomial.terms, volume * (polynomial.coefficients - constant * at_base))
+        parts[name] = part.rebased(domain.unit_rows(repeat(base)), volume)
     return RegressionProxy(domain, parts)
 
 
 def change_of_form(old: RegressionProxy, new: RegressionProxy) -> list[dict[str, object]]:
     """A row for each term of either proxy: `kept`, `added` or `removed`, with its orders of selection."""
+    if old.networks:
+        raise InputError("its proxy is a network, which has no terms to compare. Give a run with a polynomial.")
     before, after = old.form(), new.form()
     return [
         {

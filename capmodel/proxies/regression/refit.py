@@ -11,17 +11,17 @@ from capmodel.files.store.folder import RunFolder
 from capmodel.files.store.parquet import StoredTable
 from capmodel.proxies.base import FitContext
 from capmodel.proxies.observations import Observations
-from capmodel.proxies.regression.fitter import PolynomialFitter
+from capmodel.proxies.regression.fitter import RegressionFitter
 from capmodel.proxies.regression.proxy import TOTAL, RegressionProxy
 from capmodel.proxies.regression.result import RegressionResult
 from capmodel.proxies.regression.settings import RegressionSettings
-from capmodel.proxies.saved import as_polynomials, load_proxy
+from capmodel.proxies.saved import as_regression, load_proxy
 from capmodel.streams import stream
 
 
 @dataclass(frozen=True)
 class StoredFit:
-    fitter: PolynomialFitter
+    fitter: RegressionFitter
     proxy: RegressionProxy
     points: Observations
     in_sample_rmse: float
@@ -30,13 +30,13 @@ class StoredFit:
 
     @classmethod
     def read(cls, context: FitContext, settings: RegressionSettings, run: RunFolder, stage: str) -> Self:
-        proxy = as_polynomials(load_proxy(run))
+        proxy = as_regression(load_proxy(run))
         result = RegressionResult.from_summary(run.summary(stage))
         assert proxy is not None
         points = _stored_points(run.table(stage, "points"))
         noisy = result.inner_samples is not None or bool(points.noise.any())
         return cls(
-            PolynomialFitter(context, settings, proxy.domain),
+            RegressionFitter(context, settings, proxy.domain),
             proxy,
             points,
             result.in_sample_rmse,

@@ -24,9 +24,9 @@ class Compared(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class PolynomialResult(ProxyResult):
-    """Of polynomials, whether fitted now or rolled forward."""
+    """Of polynomials or networks, whether fitted now or rolled forward."""
 
-    terms: int
+    terms: int  # networks have none
     domain: Mapping[str, Sequence[float]]
     held_out_points: int | None = None
     held_out_rmse: float | None = None
@@ -50,11 +50,14 @@ class RegressionResult(PolynomialResult):
     in_sample_rmse: float
     held_out_mae: float | None = None
     inner_samples: int | None = None
+    network_weights: int | None = None
+    penalties: Mapping[str, float] | None = None  # of the networks, by component
     comparison: Sequence[Compared] | None = None
 
     def sizes(self) -> dict[str, float | None]:
         return {
             "Terms": self.terms,
+            "Networks' weights": self.network_weights,
             "Fitting points": self.fitting_points,
             "Held-out RMSE": self.held_out_rmse,
             "Inner samples": self.inner_samples,
@@ -63,10 +66,8 @@ class RegressionResult(PolynomialResult):
     def lines(self) -> Iterator[Line]:
         yield from super().lines()
         for row in self.comparison or ():
-            yield (
-                f"  {row.fitter}",
-                f"RMSE {number(row.rmse, 3)}, largest {number(row.largest_error, 3)}, {row.terms} terms",
-            )
+            terms = f", {row.terms} terms" if row.terms else ""
+            yield f"  {row.fitter}", f"RMSE {number(row.rmse, 3)}, largest {number(row.largest_error, 3)}{terms}"
 
     def captions(self) -> dict[str, str]:
         return {"comparison": "Fitters, on the held-out points"} | super().captions()

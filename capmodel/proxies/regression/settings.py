@@ -25,7 +25,9 @@ from capmodel.proxies.base import DOMAIN_HELP, ProxyMethod, ProxyTraits, Ranges
 Degrees: Any = one_or_by_name(Annotated[Integer, Field(ge=0, le=30)])
 
 
-Fitter = Literal["ols", "exhaustive", "stepwise", "genetic", "lasso", "relaxed-lasso", "ridge", "elastic-net"]
+Fitter = Literal[
+    "ols", "exhaustive", "stepwise", "genetic", "lasso", "relaxed-lasso", "ridge", "elastic-net", "network"
+]
 
 EMPIRICAL_PRUDENCE = 1.5
 
@@ -46,7 +48,7 @@ class Design(Section):
 
 
 class Fitting(Section):
-    """How terms are chosen and fitted."""
+    """How terms are chosen and fitted, or networks trained."""
 
     method: Fitter = option(..., "The fitter.")
     max_degree: Degrees | None = option(None, "The highest power of each factor, or by factor.")
@@ -61,8 +63,13 @@ class Fitting(Section):
     folds: Annotated[Integer, Field(ge=2, le=20)] = option(5, "Folds for cross-validation, and for a penalty.")
     population: Annotated[Integer, Field(ge=4)] = option(100, "For `genetic`: models in each generation.")
     generations: Count = option(50, "For `genetic`.")
-    penalty: Positive | None = option(None, "On standardised data. Default: chosen by cross-validation.")
+    penalty: Positive | None = option(None, "On standardised data. Default: chosen on points that are left out.")
     l1_ratio: Annotated[Share, Field(gt=0)] = option(0.5, "For `elastic-net`: the LASSO's share of the penalty.")
+    layers: Annotated[tuple[Annotated[Integer, Field(ge=1, le=1024)], ...], Field(min_length=1, max_length=8)] = option(
+        (48, 32), "For `network`: a list of the units in each hidden layer."
+    )
+    networks: Annotated[Integer, Field(ge=1, le=100)] = option(5, "For `network`: how many are averaged.")
+    steps: Count = option(6_000, "For `network`: the steps of training, each on one batch of points.")
 
     @classmethod
     def from_short_form(cls, value: Any) -> Any:

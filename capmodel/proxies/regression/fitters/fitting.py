@@ -56,18 +56,29 @@ def fit_weighted(problem: Problem, fit: Callable[[Problem], Polynomial], weighti
     first = fit(problem)
     fitted = first(problem.unit)
     residuals = problem.values - fitted
-    too_few = problem.count < 2 * len(first.terms) + 20 * (2 * len(problem.unit) + 3)
+    too_few = problem.count < 2 * len(first.terms) + points_to_model_noise(len(problem.unit))
     if weighting == "equal" or too_few or residuals.var() <= 1e-12 * problem.values.var():
         return first, False
     weighted = replace(problem, weights=1 / noise_variance(problem.unit, fitted, residuals))
     if weighting == "auto":
-        change = left_out_residuals(weighted, first.terms) ** 2 - left_out_residuals(problem, first.terms) ** 2
+        worse = plainly_worse(left_out_residuals(weighted, first.terms), left_out_residuals(problem, first.terms))
         uneven = weighted.weights.std() / weighted.weights.mean() > 3 * np.sqrt(
             4 * (len(problem.unit) + 1) / problem.count
         )
-        if not uneven or change.mean() > 2 * change.std() / np.sqrt(len(change)):
+        if worse or not uneven:
             return first, False
     return fit(weighted), True
+
+
+def points_to_model_noise(factors: int) -> int:
+    """Twenty for each coefficient of `noise_variance`."""
+    return 20 * (2 * factors + 3)
+
+
+def plainly_worse(errors: Array, others: Array) -> bool:
+    """Whether their mean square exceeds that of the others, at the same points, by two standard errors."""
+    excess = errors**2 - others**2
+    return bool(excess.mean() > 2 * excess.std() / np.sqrt(len(excess)))
 
 
 def inverse_variances(noise: Array, misfit: float = 0.0) -> Array:
@@ -76,9 +87,8 @@ def inverse_variances(noise: Array, misfit: float = 0.0) -> Array:
 
 
 def evident_misfit(residuals: Array, noise: Array) -> float:
-    """The residuals' mean square beyond what the noise explains; 0 unless that is two standard errors above 0."""
-    excess = residuals**2 - noise**2
-    return float(excess.mean()) if excess.mean() > 2 * excess.std() / np.sqrt(len(excess)) else 0.0
+    """The residuals' mean square beyond what the noise explains; 0 unless they plainly exceed it."""
+    return float(np.mean(residuals**2 - noise**2)) if plainly_worse(residuals, noise) else 0.0
 
 
 def fit_with_known_noise(problem: Problem, fit: Callable[[Problem], Polynomial], noise: Array) -> Polynomial:
