@@ -13,6 +13,7 @@ from capmodel.engine.graph import LOSSES, TRUE_UPS, Step
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Stage
 from capmodel.errors import InputError
+from capmodel.files.config.loading import Where
 from capmodel.report.results.base import Headline, Result, Results
 from capmodel.report.results.capital import CapitalFigures, LossResult
 from capmodel.report.results.group import ENTITY_LOSSES, restated
@@ -45,11 +46,12 @@ def step(settings: Settings) -> Step:
     return Step(needs=(LOSSES, TRUE_UPS), yields=(LOSSES,))
 
 
-def check(context: Context) -> None:
+def check_true_up(context: Context) -> None:
     settings = context.settings
     if not settings.asks_for_true_up:
         return
-    asking = next((each.name for each in context.assumptions.balance.entities if each.reporting.true_up), None)
+    entities = context.assumptions.balance.entities
+    asking = next((each.name for each in entities if each.reporting.true_up is not None), None)
     place = context.where("balance_sheet", *(("entities", asking) if asking else ()), "true_up")
     if settings.proxy_source is None or not settings.has_risks:
         raise InputError(
@@ -67,6 +69,14 @@ def with_true_ups(sheet: BalanceSheet, context: Context) -> BalanceSheet:
     return ValidateResult.from_summary(context.upstream.summary(TRUE_UPS)).applied_to(sheet)
 
 
+def require_true_ups(sheet: BalanceSheet, where: Where) -> None:
+    if not sheet.true_ups_known:
+        raise InputError(
+            f"{where('balance_sheet')}: `validate` could not measure a true-up that is asked for. It needs a finite "
+            "SCR from the proxy and, for an entity, results by component. Give those, or remove `true_up`."
+        )
+
+
 def compute(context: Context, out: Path) -> TrueUpResult:
     folder, source = context.upstream.folder, context.graph.provider(LOSSES, before=context.stage)
     assert source is not None
@@ -75,11 +85,7 @@ def compute(context: Context, out: Path) -> TrueUpResult:
     capital = LossResult.from_summary(folder.summary(source)).figures
     assert capital.solvency is not None
     sheet = with_true_ups(capital.solvency.applied_to(context.assumptions.balance), context)
-    if not sheet.true_ups_known:
-        raise InputError(
-            f"{context.where('balance_sheet')}: `validate` could not measure a true-up that is asked for. It needs a "
-            "finite SCR from the proxy and, for an entity, results by component. Give those, or remove `true_up`."
-        )
+    require_true_ups(sheet, context.where)
     warnings = []
     if capital.exact and (amount := sheet.reporting.true_up):
         warnings.append(
@@ -89,4 +95,4 @@ def compute(context: Context, out: Path) -> TrueUpResult:
     return TrueUpResult(capital=restated(capital, sheet), warnings=warnings)
 
 
-STAGE = Stage(step=step, compute=compute, read=TrueUpResult.from_summary, check=check, guard=check)
+STAGE = Stage(step=step, compute=compute, read=TrueUpResult.from_summary, check=check_true_up, guard=check_true_up)

@@ -219,3 +219,72 @@ def test_history_orders_runs_by_date(job):
     np.testing.assert_allclose(table["solvency_ratio"], 5 / table["scr"])
     assert "<b>" not in (job.folder / "past" / "history.html").read_text()
     assert "not a run folder" in job.cli("history", "runs/1", "nowhere").err
+
+
+RESTATED = """
+extends: old.yaml
+unit: m
+balance_sheet: {tax: {limit: 1}, charges: {op: {amount: 20, correlation: 0}}, own_funds: 90, mcr: {linear: 1}}
+change:
+  from: old.yaml
+  steps:
+    tax: [balance_sheet.tax]
+    charge: [balance_sheet.charges]
+    label: [unit]
+"""
+
+
+def test_a_step_that_can_change_no_loss_is_worked_out_on_the_losses_before_it(job):
+    sheet = "balance_sheet: {tax: {rate: 25%, limit: 4}}\ncategories: {all: [a, b]}"
+    quarters(job, PYTHON, "proxy: {method: learning}\nspend: {runs: 40, trips: 1}", sheet, new=RESTATED)
+    earlier, paid = job.run("attribute", config="old.yaml", out="runs/old"), calls(job)
+    opening, tax, charge, label, other = job.run("change")["steps"]
+    assert calls(job) == paid
+    assert not (job.out / "steps").exists()
+    assert [tax[key] for key in ("change", "lower", "upper", "standard_error", "heavy_runs")] == [3, 3, 3, 0, 0]
+    modelled = np.array([opening[key] + 4 for key in ("scr", "scr_upper", "scr_lower")])
+    assert modelled[2] < modelled[0] == earlier["scr_before_tax"]
+    assert [charge[key] for key in ("change", "lower", "upper")] == pytest.approx(np.hypot(modelled, 20) - modelled)
+    assert label["change"] == label["upper"] == other["change"] == 0
+    assert (other["own_funds"], other["mcr_ratio"]) == pytest.approx((90, 4 * 90 / other["scr"]))
+    for step in (tax, charge):
+        shares = job.rows("change/parts", step=step["step"], kind="category")
+        assert sum(row["change"] for row in shares) == pytest.approx(step["change"])
+
+
+def test_restated_steps_and_run_ones_mix_and_end_at_the_runs_own_position(job):
+    old = "balance_sheet: {entities: {one: [shares], two: {components: [option], ring_fenced: true}}}"
+    new = """
+    extends: old.yaml
+    model: {parameters: {volume: 1.2}}
+    validate: {points: 20, gate: []}
+    balance_sheet: {true_up: true, tiers: {tier_2: 40}, entities: {two: {own_funds: 30, add_on: 2}}}
+    change:
+      from: old.yaml
+      steps: {fund: balance_sheet.entities.two, volume: model.parameters, true-up: balance_sheet.true_up}
+    """
+    quarters(job, PYTHON, "proxy: {method: ols, max_total_degree: 2, design: {points: 30}}", old, new=new)
+    _, fund, volume, true_up, other = job.run("change")["steps"]
+    summary = job.run("run", out="whole")
+    assert [each["heavy_runs"] > 0 for each in (fund, volume, true_up, other)] == [False, True, False, False]
+    assert true_up["change"] == pytest.approx(summary["true_up"])
+    for name in ("scr", "own_funds", "eligible_own_funds", "solvency_ratio"):
+        assert other[name] == pytest.approx(summary[name])
+    assert job.rows("change/parts", step="fund", name="two", figure="scr")[0]["change"] == pytest.approx(2)
+
+
+def test_a_step_that_lacks_a_risk_goes_without_the_region_that_reads_it(job):
+    new = """
+    extends: old.yaml
+    risks: {factors: {c: {dist: normal}}}
+    model: {loss: a + b + c}
+    proxy: {watch: {far: c > 2, near: a > 2}}
+    change: {from: old.yaml, steps: {new risk: [risks.factors, model.loss]}}
+    """
+    quarters(
+        job, "model: {type: formula, loss: a + b}", "proxy: {method: learning}\nspend: {runs: 160, trips: 1}", new=new
+    )
+    job.run("change")
+    watched = [list(job.manifest("proxy-fit", f"out/steps/0{at}")["config"]["proxy"]["watch"]) for at in range(2)]
+    assert watched == [["near"], ["far", "near"]]
+    assert "proxy.watch.far" in job.refusal("change", "proxy.watch.far=d > 2")

@@ -1,100 +1,110 @@
-"""The differences between one step's run and the next."""
+"""The differences between one step's position and the next."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from capmodel.arrays import Array
+from capmodel.capital.balance.reported import Range, Reported
 from capmodel.capital.estimators import tail_rank
+from capmodel.capital.figures import Figure
+from capmodel.commands.change.reached import UNKNOWN, Reached, Reading, change_range, restating_error
 from capmodel.commands.change.result import StepFigures
 from capmodel.commands.change.steps import StepConfig
-from capmodel.commands.waterfall import Movement, StepLevel, movement, waterfall
-from capmodel.engine.overview import Overview
-from capmodel.files.config import tree
-from capmodel.report.results.base import Headline
+from capmodel.commands.waterfall import Movement, StepLevel, movement
 from capmodel.streams import stream
 
-ATTRIBUTE = "attribute"
 _RESAMPLES = 200
-_UNKNOWN = StepLevel(math.nan, math.nan, math.nan)
 _ZERO = StepLevel(0.0, 0.0, 0.0)
-_SHARE = ("shapley", "shapley_lower", "shapley_upper")
+# Each figure that is followed from step to step, and its name in a `Reported`.
+_FOLLOWED = {"scr": "scr", "own_funds": "own_funds", "solvency_ratio": "ratio"}
 
 
-def step_figures(steps: Sequence[StepConfig], runs: Sequence[Overview], heavy_runs: Sequence[int]) -> list[StepFigures]:
-    """A row for each step, from that step's run. The first is the opening."""
-    scrs, own_funds, ratios = (_movements(runs, level_of) for level_of in (_scr, _own_funds, _solvency_ratio))
-    errors = [0.0, *(_sampling_error(before, after) for before, after in pairwise(runs))]
-    return [
-        StepFigures(
-            step=step.name,
-            scr=scr.level.value,
-            change=scr.change,
-            lower=scr.lower,
-            upper=scr.upper,
-            heavy_runs=heavy_runs[at],
-            standard_error=errors[at],
-            scr_lower=scr.level.lower,
-            scr_upper=scr.level.upper,
-            exact=_headline(runs[at]).exact,
-            own_funds=funds.level.value,
-            own_funds_change=funds.change,
-            own_funds_change_lower=funds.lower,
-            own_funds_change_upper=funds.upper,
-            solvency_ratio=ratio.level.value,
-            solvency_ratio_change=ratio.change,
-            solvency_ratio_change_lower=ratio.lower,
-            solvency_ratio_change_upper=ratio.upper,
-            keys=", ".join(step.keys),
-        )
-        for at, (step, scr, funds, ratio) in enumerate(zip(steps, scrs, own_funds, ratios, strict=True))
-    ]
+def step_figures(
+    steps: Sequence[StepConfig], reached: Sequence[Reached], heavy_runs: Sequence[int]
+) -> list[StepFigures]:
+    """A row for each step. The first is the opening."""
+    pairs = [(None, reached[0]), *pairwise(reached)]
+    return [_row(step, *pair, runs) for step, pair, runs in zip(steps, pairs, heavy_runs, strict=True)]
 
 
-def _movements(runs: Sequence[Overview], level_of: Callable[[Overview], StepLevel]) -> list[Movement]:
-    opening = level_of(runs[0])
-    return [Movement(opening), *waterfall(opening, runs[1:], level_of)]
+def _row(step: StepConfig, before: Reached | None, after: Reached, heavy_runs: int) -> StepFigures:
+    scr, funds, ratio = (_group_movement(before, after, figure) for figure in _FOLLOWED)
+    group, error = after.group, 0.0
+    if before is not None:
+        error = restating_error(before.group, group) if after.is_restated else _sampling_error(before, after)
+    return StepFigures(
+        step=step.name,
+        scr=scr.level.value,
+        change=scr.change,
+        lower=scr.lower,
+        upper=scr.upper,
+        heavy_runs=heavy_runs,
+        standard_error=error,
+        scr_lower=scr.level.lower,
+        scr_upper=scr.level.upper,
+        exact=after.headline.exact,
+        own_funds=funds.level.value,
+        own_funds_change=funds.change,
+        own_funds_change_lower=funds.lower,
+        own_funds_change_upper=funds.upper,
+        solvency_ratio=ratio.level.value,
+        solvency_ratio_change=ratio.change,
+        solvency_ratio_change_lower=ratio.lower,
+        solvency_ratio_change_upper=ratio.upper,
+        keys=", ".join(step.keys),
+        scr_modelled=group.modelled.value,
+        eligible_own_funds=group.eligible.value,
+        mcr=group.mcr.value,
+        mcr_ratio=group.mcr_ratio.value,
+    )
 
 
-def _headline(run: Overview) -> Headline:
-    assert run.headline is not None
-    return run.headline
+def _figure(figure: str, position: Reported) -> Figure:
+    found: Figure = getattr(position, _FOLLOWED[figure])
+    return found
 
 
-def _scr(run: Overview) -> StepLevel:
-    headline = _headline(run)
-    return StepLevel(headline.scr, headline.scr_lower, headline.scr_upper, _statistical(run))
+def _level(figure: str, position: Reported, *, statistical: bool) -> StepLevel:
+    found = _figure(figure, position)
+    return StepLevel(found.value, found.lower, found.upper, statistical)
 
 
-def _own_funds(run: Overview) -> StepLevel:
-    if (held := _headline(run).solvency) is None:
-        return _UNKNOWN
-    return StepLevel(held.own_funds, held.own_funds_lower, held.own_funds_upper, _statistical(run))
+def _group_movement(before: Reached | None, after: Reached, figure: str) -> Movement:
+    now = _level(figure, after.group, statistical=after.statistical)
+    if before is None:
+        return Movement(now)
+    moved = movement(_level(figure, before.group, statistical=before.statistical), now)
+    if not after.is_restated:
+        return moved
+    return _on_same_losses(moved, before.group, after.group, partial(_value, figure), after.own_funds_change(before))
 
 
-def _solvency_ratio(run: Overview) -> StepLevel:
-    if (held := _headline(run).solvency) is None:
-        return _UNKNOWN
-    return StepLevel(held.solvency_ratio, held.solvency_ratio_lower, held.solvency_ratio_upper, _statistical(run))
+def _value(figure: str, position: Reported) -> float:
+    return _figure(figure, position).value
 
 
-def _statistical(run: Overview) -> bool:
-    return _headline(run).bounds in ("learned", None)
+def _on_same_losses(moved: Movement, before: Reported, after: Reported, read: Reading, own_funds: Range) -> Movement:
+    """With the interval that is left once the proxy's error is known to be the same on both sides."""
+    ends = change_range(before, after, read, own_funds)
+    return moved if ends is None else replace(moved, lower=ends[0], upper=ends[1])
 
 
-def _sampling_error(before: Overview, after: Overview) -> float:
+def _sampling_error(before: Reached, after: Reached) -> float:
     """The standard error of the change in the SCR.
 
     If the runs share their random numbers, their errors are correlated. The correlation is found by a Poisson
     bootstrap that weights each scenario alike in both runs.
     """
-    first, second = (_headline(each) for each in (before, after))
+    first, second = before.headline, after.headline
+    runs = before.run, after.run
     if_independent = math.hypot(first.standard_error, second.standard_error)
-    configs = [each.run.index["config"] for each in (before, after)]
+    configs = [each.run.index["config"] for each in runs]
     draws = [
         (each["seed"], (each["risks"] or {}).get("sampling", "random"), (each["risks"] or {}).get("file"))
         for each in configs
@@ -106,7 +116,7 @@ def _sampling_error(before: Overview, after: Overview) -> float:
         or first.scenarios != second.scenarios
     ):
         return if_independent
-    losses = [each.run.table(str(each.source), "losses").column("loss") for each in (before, after)]
+    losses = [each.run.table(str(each.source), "losses").column("loss") for each in runs]
     ranks = [tail_rank(each.level, first.scenarios) for each in (first, second)]
     worst = [
         np.argsort(-loss, kind="stable")[: rank + 20 + 8 * math.isqrt(rank)]
@@ -127,73 +137,65 @@ def _sampling_error(before: Overview, after: Overview) -> float:
     return math.sqrt(max(if_independent**2 - 2 * correlation * first.standard_error * second.standard_error, 0.0))
 
 
-def part_rows(name: str, before: Overview | None, after: Overview) -> Iterator[dict[str, Any]]:
+def part_rows(name: str, before: Reached | None, after: Reached) -> Iterator[dict[str, Any]]:
     """Each entity's figures and each category's capital after a step."""
-    now = _parts(after)
-    was = now if before is None else _parts(before)
-    if before is not None and not (grouped_alike(before, after) and _split(after, "category")):
-        was = {key: each for key, each in was.items() if key[0] != "category"}
-        was |= {key: _UNKNOWN for key in now if key[0] == "category"}
-    for kind, part, figure in now | was:
-        # A part that is not there has no capital and no own funds, and so no ratio.
-        absent = _UNKNOWN if figure == "solvency_ratio" else _ZERO
-        old, new = (each.get((kind, part, figure), absent) for each in (was, now))
-        if figure == "own_funds" and math.isnan(old.value) and math.isnan(new.value):
-            continue
-        if before is None:
-            moved = Movement(new)
-        else:
-            statistical = kind == "category" or (_statistical(before) and _statistical(after))
-            moved = movement(replace(old, statistical=statistical), replace(new, statistical=statistical))
+    by_entity = (("entity", *each) for each in _entity_movements(before, after))
+    by_category = (("category", part, "shapley", moved) for part, moved in _category_movements(before, after))
+    for kind, part, figure, moved in (*by_entity, *by_category):
         yield {
             "step": name,
             "kind": kind,
             "name": part,
             "figure": figure,
-            "value": new.value,
+            "value": moved.level.value,
             "change": moved.change,
             "lower": moved.lower,
             "upper": moved.upper,
         }
 
 
-def _parts(run: Overview) -> dict[tuple[str, str, str], StepLevel]:
-    """By the kind of part, its name, and the name of the figure."""
-    parts: dict[tuple[str, str, str], StepLevel] = {}
-    held = _headline(run).solvency
-    for each in held.entities if held else ():
-        parts["entity", each.entity, "scr"] = StepLevel(each.scr, each.scr_lower, each.scr_upper)
-        funds = each.own_funds
-        parts["entity", each.entity, "own_funds"] = StepLevel(funds, funds, funds)
-        if math.isfinite(funds):
-            ends = each.solvency_ratio_lower, each.solvency_ratio_upper
-            parts["entity", each.entity, "solvency_ratio"] = StepLevel(each.solvency_ratio, *ends)
-    for row in _split(run, "category"):
-        share, lower, upper = (math.nan if row[key] is None else row[key] for key in _SHARE)
-        parts["category", row["name"], "shapley"] = StepLevel(share, lower, upper)
-    return parts
+def _entity_movements(before: Reached | None, after: Reached) -> Iterator[tuple[str, str, Movement]]:
+    now, was = after.entities, (before or after).entities
+    statistical = after.statistical and (before or after).statistical
+
+    def level(entities: Mapping[str, Reported], name: str, figure: str) -> StepLevel:
+        """An entity that is not there has no capital and no own funds, and so no ratio."""
+        absent = UNKNOWN if figure == "solvency_ratio" else _ZERO
+        return (
+            _level(figure, entities[name], statistical=statistical)
+            if name in entities
+            else replace(absent, statistical=statistical)
+        )
+
+    for name in now | was:
+        funded = any(name in each and not math.isnan(each[name].own_funds.value) for each in (was, now))
+        for figure in _FOLLOWED if funded else ("scr",):
+            new = level(now, name, figure)
+            moved = Movement(new) if before is None else movement(level(was, name, figure), new)
+            if after.is_restated:
+                shift = now[name].own_funds.value - was[name].own_funds.value
+                moved = _on_same_losses(moved, was[name], now[name], partial(_value, figure), (shift, shift))
+            yield name, figure, moved
 
 
-def _split(run: Overview, kind: str) -> list[dict[str, Any]]:
-    if ATTRIBUTE not in run.results or "capital" not in run.run.tables(ATTRIBUTE):
-        return []
-    return [row for row in run.run.table(ATTRIBUTE, "capital").file.read().to_pylist() if row["kind"] == kind]
+def _category_movements(before: Reached | None, after: Reached) -> Iterator[tuple[str, Movement]]:
+    if before is None:
+        yield from ((name, Movement(share)) for name, share in after.shares.items())
+        return
+    comparable = bool(after.shares) and grouped_alike(before, after)
+    was = before.shares if comparable else dict.fromkeys(after.shares, UNKNOWN)
+    for name in {**after.shares, **was}:
+        moved = movement(*(replace(each.get(name, _ZERO), statistical=True) for each in (was, after.shares)))
+        if after.is_restated and comparable:
+            moved = _on_same_losses(moved, before.group, after.group, partial(_step_amount, name), (0.0, 0.0))
+        yield name, moved
 
 
-def grouped_alike(before: Overview, after: Overview) -> bool:
+def _step_amount(row: str, position: Reported) -> float:
+    """For the row of a step to the reported SCR, what it adds. Restating changes no other row."""
+    return {f"({step})": amount for step, amount in position.steps.items()}.get(row, 0.0)
+
+
+def grouped_alike(before: Reached, after: Reached) -> bool:
     """Whether their categories can be compared: both were split, and each factor that they share is in the same."""
-    if not _split(after, "category"):
-        return True
-    was, now = _categories_by_factor(before), _categories_by_factor(after)
-    factors = {row["name"] for row in _split(before, "factor")} & {row["name"] for row in _split(after, "factor")}
-    return bool(_split(before, "category")) and all(was.get(name) == now.get(name) for name in factors)
-
-
-def _categories_by_factor(run: Overview) -> dict[str, tuple[str, ...]]:
-    """Each factor, and the categories that it lies within, outermost first."""
-    within = {}
-    for path, factors, is_leaf in tree.walk(run.run.index["config"].get("categories")):
-        if is_leaf and factors:
-            for name in factors if isinstance(factors, list) else [factors]:
-                within[name] = path
-    return within
+    return not after.shares or before.is_grouped_like(after.grouping, after.factors)

@@ -1,6 +1,8 @@
 """The earlier config's own run, whose figures open the analysis if it can be found."""
 
 from capmodel.commands.change.settings import ChangeSettings
+from capmodel.commands.validate.result import ValidateResult
+from capmodel.commands.validate.settings import ValidateSettings
 from capmodel.engine.catalogue import Catalogue
 from capmodel.engine.fingerprints import Fingerprints, resolved, stated_keys
 from capmodel.engine.overview import Overview
@@ -26,7 +28,7 @@ def earlier_run(old: Config, new: Config, settings: ChangeSettings, catalogue: C
         with located(new.document.where("change", "run" if settings.run else "from")):
             run = RunFolder.open(path.absolute())
             whole = Overview(run, catalogue.results(run))
-            if _is_run_of(old, run) and whole.headline:
+            if _is_run_of(old, run) and whole.headline and not _lacks_true_up(old, run):
                 _require_same_inputs(old, run)
                 return whole
             if settings.run:
@@ -34,6 +36,23 @@ def earlier_run(old: Config, new: Config, settings: ChangeSettings, catalogue: C
                     f"{path} holds no SCR for {old.path} as it now stands. Run that config, or leave `run` out."
                 )
     return None
+
+
+def _lacks_true_up(config: Config, run: RunFolder) -> bool:
+    return config.settings.asks_for_true_up and "true-up" not in run.stages
+
+
+def measured_todays_true_up(earlier: Overview, new: Config) -> bool:
+    """Whether the earlier run was validated as the new config asks, so that a true-up can be taken from it."""
+    found, stated = earlier.results.find(ValidateResult), new.settings.section(ValidateSettings)
+    if stated is None or found is None or found.adjustment is None:
+        return False
+    held = earlier.headline.solvency if earlier.headline else None
+    if held and any(each.entity not in (found.entity_true_ups or {}) for each in held.entities):
+        return False
+    files = Fingerprints().inputs({"validation": stated}).items()
+    same_files = all(earlier.run.index["inputs"].get(key, {}).get("sha256") == each["sha256"] for key, each in files)
+    return same_files and tree.includes(strict(resolved(stated)), earlier.run.index["config"].get("validate"))
 
 
 def _is_run_of(config: Config, run: RunFolder) -> bool:

@@ -1,10 +1,11 @@
 """How each step's config is run: which proxy it starts from, and its share of the heavy runs."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.commands.change.settings import OPENING
 from capmodel.commands.change.steps import StepConfig
 from capmodel.engine.overview import Overview
@@ -19,10 +20,11 @@ from capmodel.proxies.saved import proxy_stage
 _AFRESH, _NEW_MODEL, _SAME_MODEL = 3.0, 1.0, 0.8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PlannedStep(StepConfig):
     folder: Path
     weight: float  # its share of `spend.runs`, relative to the other steps
+    validates: bool  # whether its run measures a true-up, for itself or for the steps that restate it
 
 
 @dataclass(frozen=True)
@@ -36,17 +38,36 @@ class Planner:
         """Whether the model is run by hand. Then no step waits for another, so that all requests go out in one trip."""
         return self.new.settings.model_traits.handed_off
 
-    def plan(self, steps: Sequence[StepConfig], *, opening_known: bool) -> list[PlannedStep]:
-        """With `opening_known`, an earlier run gives the first step's figures, so that step is not run."""
+    def plan(self, steps: Sequence[StepConfig], *, opening_known: bool, opening_validated: bool) -> list[PlannedStep]:
+        """With `opening_known`, an earlier run gives the first step's figures, so that step is not run.
+
+        A step that restates takes any true-up from the last run before it, which must therefore be validated. If that
+        is an earlier run that was not, the step is run after all.
+        """
+        steps, validated, last_run = list(steps), set(), 0
+        for at, step in enumerate(steps):
+            asks = self.sheet(step).asks_for_true_up
+            if step.restates and asks and last_run == 0 and opening_known and not opening_validated:
+                steps[at] = step = replace(step, restates=False)
+            last_run = last_run if step.restates else at
+            validated |= {last_run} if asks else set()
         return [
             PlannedStep(
-                step.name, step.keys, step.contents, self.out / "steps" / f"{at:02}", self._weight(step, opening_known)
+                **vars(step),
+                folder=self.out / "steps" / f"{at:02}",
+                weight=self._weight(step, opening_known),
+                validates=at in validated,
             )
             for at, step in enumerate(steps)
         ]
 
+    def sheet(self, step: StepConfig) -> BalanceSheet:
+        """As the step states it."""
+        stated = self._validated(step, {"balance_sheet": step.contents.get("balance_sheet")}).settings.balance_sheet
+        return stated.build() if stated else BalanceSheet()
+
     def _weight(self, step: StepConfig, opening_known: bool) -> float:
-        if step.name == OPENING and opening_known:
+        if step.restates or (step.name == OPENING and opening_known):
             return 0.0
         if not self.new.settings.fitting.settles or (self.together and not opening_known):
             return _NEW_MODEL  # no step learns from another, so all have equal shares
@@ -54,10 +75,17 @@ class Planner:
             return _AFRESH
         return _NEW_MODEL if step.changes("model", "valuation_date") else _SAME_MODEL
 
-    def config(self, step: PlannedStep, start: Overview | None, runs: int | None) -> Config:
-        """`start` is the run whose proxy it starts from, if one is ready."""
+    def config(
+        self, step: PlannedStep, start: Overview | None, runs: int | None, without: Iterable[tuple[str, str]] = ()
+    ) -> Config:
+        """`start` is the run whose proxy it starts from, if one is ready.
+
+        It goes `without` some watched regions, each given by its section and its name.
+        """
         written, settings = self.new.document.contents, self.new.settings
         contents = step.contents | {"name": self.new.name, "ledger": str(settings.ledger or self.out / "ledger")}
+        if not step.validates:
+            contents = tree.with_value(contents, "validate", None)
         if settings.spend:
             contents["spend"] = {"runs": runs, "trips": settings.spend.trips}
         if settings.fitting.settles and not settings.roll_forward:
@@ -76,6 +104,12 @@ class Planner:
         risks = (tree.get(contents, "risks.factors") or {}) | (tree.get(contents, "risks.tables") or {})
         if categories := _among(written.get("categories"), risks or None):
             contents |= {"categories": categories, "attribute": {"reverse_stress": []}}
+        for section, region in without:
+            kept = {name: each for name, each in tree.get(contents, f"{section}.watch").items() if name != region}
+            contents = tree.with_value(contents, f"{section}.watch", kept)
+        return self._validated(step, contents)
+
+    def _validated(self, step: StepConfig, contents: Tree) -> Config:
         with located(f"{self.new.document.where('change', 'steps')}: at the step '{step.name}'"):
             return self.validate(contents)
 

@@ -43,6 +43,11 @@ class StepFigures(Record):
     solvency_ratio_change_lower: float
     solvency_ratio_change_upper: float
     keys: str
+    # A folder of format 2 lacks these.
+    scr_modelled: float = math.nan
+    eligible_own_funds: float = math.nan
+    mcr: float = math.nan
+    mcr_ratio: float = math.nan
 
     def line(self) -> Line:
         text = f"SCR {self.shown('scr')}"
@@ -52,6 +57,8 @@ class StepFigures(Record):
             text = f"{sign}{self.shown('change', 4)}{interval}, to {self.shown('scr')}"
         if math.isfinite(self.solvency_ratio):
             text += f"; own funds {self.shown('own_funds')}, ratio {self.solvency_ratio:.1%}"
+        if math.isfinite(self.mcr_ratio):
+            text += f", MCR ratio {self.mcr_ratio:.1%}"
         return self.step, text + (f"; from {some(self.keys.split(', '))}" if self.step == OTHER and self.keys else "")
 
 

@@ -105,6 +105,8 @@ def _require_separable(earlier: Overview, later: Overview, records: list[dict[st
     sheets = [each.run.index["config"].get("balance_sheet") or {} for each in (earlier, later)]
     if any(each.get("entities") or each.get("tax") for each in sheets):
         kind = "with entities or tax"
+    elif any(each.headline and each.headline.before_tax for each in (earlier, later)):
+        kind = "with a true-up, charges or an add-on"
     elif not all(records) or not all(
         each.results.find(LossResult) is each.results[str(each.source)] for each in (earlier, later)
     ):
