@@ -10,6 +10,9 @@ import numpy as np
 from pydantic import Field
 
 from capmodel.arrays import Array, take
+from capmodel.capital.balance.reported import Tax
+from capmodel.capital.balance.sheet import BalanceSheet
+from capmodel.capital.figures import Figure
 from capmodel.capital.nested.estimate import estimate_scr
 from capmodel.capital.nested.work import NestedProblem
 from capmodel.engine.context import Context
@@ -27,6 +30,9 @@ from capmodel.report.page import ReportSection, ReportTable
 from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Headline, Result, Results
 from capmodel.report.results.capital import LossResult
+from capmodel.report.results.group import restated
+from capmodel.report.results.records import flattened
+from capmodel.report.results.solvency import Solvency
 from capmodel.report.wording import Line, between, number
 
 _DEFAULT_BUDGET = 4_000_000  # inner samples
@@ -51,6 +57,8 @@ class MlmcSettings(Section):
 
 @dataclass(frozen=True, kw_only=True)
 class MlmcResult(Result):
+    """Under a balance sheet, the SCR is the one reported and `es` is after tax. The rest is of the modelled loss."""
+
     STANDING = 2
 
     method: str
@@ -75,6 +83,8 @@ class MlmcResult(Result):
     probability: float | None = None
     probability_lower: float | None = None
     probability_upper: float | None = None
+    solvency: Solvency | None = flattened(default=None)
+    before_tax: Headline | None = None  # as modelled
 
     def headline(self) -> Headline:
         """There is no proxy error, and the 95% interval allows for bias."""
@@ -88,15 +98,20 @@ class MlmcResult(Result):
             es=self.es,
             level=self.level,
             exact=False,
+            solvency=self.solvency,
+            before_tax=self.before_tax,
         )
 
     def lines(self) -> Iterator[Line]:
-        yield f"SCR ({100 * self.level:g}%)", f"{number(self.scr)} by nested simulation ({self.method})"
+        label = f"SCR {self.headline().scr_basis}".rstrip()
+        yield f"{label} ({100 * self.level:g}%)", f"{number(self.scr)} by nested simulation ({self.method})"
         yield "95% interval", f"{between(self.ci_lower, self.ci_upper)}, allowing for bias"
-        yield "Expected shortfall", f"{number(self.es)} ({self._shortfall_interval()})"
+        taxed = " after tax" if self.before_tax and self.before_tax.es != self.es else ""
+        yield f"Expected shortfall{taxed}", f"{number(self.es)} ({self._shortfall_interval()})"
         if self.probability_lower is not None and self.probability_upper is not None:
             interval = between(self.probability_lower, self.probability_upper)
             yield f"P(loss > {self.threshold:g})", f"{number(self.probability, 3)} ({interval})"
+        yield from self.solvency.lines() if self.solvency else ()
         yield "Inner samples", number(self.cost)
 
     def _shortfall_interval(self) -> str:
@@ -151,7 +166,35 @@ def compute(context: Context, out: Path) -> MlmcResult:
         left_out = f"the 95% interval leaves out the error from the finite length of the loss table(s) {some(tables)}."
         found = replace(found, warnings=[*(found.warnings or ()), left_out])
     saved.discard()
-    return found
+    return _with_position(found, context.assumptions.balance) if context.assumptions.balance.stated else found
+
+
+def _with_position(found: MlmcResult, sheet: BalanceSheet) -> MlmcResult:
+    """Own funds are the model's, where none are stated. With no proxy, there is nothing to true up."""
+    if not sheet.own_funds_stated:
+        sheet = replace(sheet, own_funds=found.base_own_funds)
+    reported = restated(found.headline(), sheet.with_true_ups(0.0, {}))
+    return replace(
+        _with_shortfall_after_tax(found, sheet.tax),
+        scr=reported.scr,
+        standard_error=reported.standard_error,
+        ci_lower=reported.ci_lower,
+        ci_upper=reported.ci_upper,
+        solvency=reported.solvency,
+        before_tax=reported.before_tax,
+    )
+
+
+def _with_shortfall_after_tax(found: MlmcResult, tax: Tax) -> MlmcResult:
+    """The shortfall is taxed as one loss, which is right unless relief reaches its limit somewhere in the tail.
+
+    That would overstate the relief. So with a limit, the interval reaches up to having only the SCR's own relief.
+    """
+    assert found.es_ci_lower is not None and found.es_ci_upper is not None
+    untaxed = Figure(found.es).with_sampling(found.es_standard_error, found.es_ci_lower, found.es_ci_upper)
+    es = untaxed.through(tax.after)
+    upper = found.es_ci_upper - float(tax.relief(found.ci_lower)) if math.isfinite(tax.limit) else es.ci_upper
+    return replace(found, es=es.value, es_standard_error=es.standard_error, es_ci_lower=es.ci_lower, es_ci_upper=upper)
 
 
 def _with_base_error(found: MlmcResult, own_funds: float, error: float) -> MlmcResult:
@@ -183,6 +226,8 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
         body = np.flatnonzero(curve["probability"] > 10 * (1 - result.level))
         curve = take(curve, slice(body[-1] if len(body) else 0, None))
 
+    marked = "modelled SCR" if result.before_tax else "SCR"
+
     def draw(axes: Any) -> None:
         half_width = 1.96 * curve["standard_error"]
         low = np.maximum(curve["probability"] - half_width, curve["probability"] / 10)
@@ -191,12 +236,12 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
         )
         axes.plot(curve["loss"], curve["probability"], color=BLUE, label="estimate")
         axes.axhline(1 - result.level, color=GREY, linewidth=0.8)
-        axes.axvline(result.scr, color=ORANGE, linewidth=1, label="SCR")
+        axes.axvline((result.before_tax or result).scr, color=ORANGE, linewidth=1, label=marked)
         charts.log_axis(axes.yaxis)
 
     drawn = [
         charts.chart("The survival curve", reader.money("Loss"), "Probability of exceeding", draw).read_as(
-            "The SCR is where the curve crosses the level line. The band is its sampling error."
+            f"The {marked} is where the curve crosses the level line. The band is its sampling error."
         )
     ]
     if result.method in ("geometric", "adaptive"):
@@ -215,10 +260,11 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
 
 
 def step(settings: Settings) -> Step:
-    no_sheet = settings.balance_sheet is None, "a config with no `balance_sheet`, since its SCR allows for none"
+    sheet = settings.balance_sheet
+    whole = not (sheet and sheet.entities), "a `balance_sheet` with no `entities`, since it finds only the whole loss"
     return Step(
-        lacks=first_lacking((settings.model_traits.nested, "a nested `model`"), settings.needs_risks, no_sheet),
-        uses=("mlmc", "model", "risks", "capital", "seed"),
+        lacks=first_lacking((settings.model_traits.nested, "a nested `model`"), settings.needs_risks, whole),
+        uses=("mlmc", "model", "risks", "capital", "seed", *settings.uses_balance),
         in_run=settings.section(MlmcSettings) is not None,
     )
 

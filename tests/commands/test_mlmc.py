@@ -68,3 +68,26 @@ def test_a_shortfall_with_no_interval_says_so(job):
     assert found["es_ci_lower"] is None
     assert "expected shortfall an interval" in str(found["warnings"])
     assert "(no interval)" in dict(MlmcResult.from_summary(found).lines())["Expected shortfall"]
+
+
+@pytest.mark.parametrize("limit", [1000, 0.7, 0.1])
+def test_a_balance_sheet_gives_the_ratio_of_the_reported_scr(job, limit):
+    job.write("alm.py", "def inner(f, n, rng):\n    return f['a'][:, None] + rng.standard_normal((len(f['a']), n))")
+    job.config(f"""
+    risks: {{factors: {{a: {{dist: normal, mean: 0, sd: 1}}}}}}
+    model: {{type: python, function: alm.py:inner, nested: true}}
+    mlmc: {{budget: 2e5}}
+    balance_sheet: {{own_funds: 6, tax: {{rate: 25%, limit: {limit}}}, add_on: 1}}
+    """)
+
+    def taxed(loss):
+        return loss - min(loss / 4, limit)
+
+    found, quantile = job.run("run"), stats.norm.ppf(0.995)
+    modelled, stage = found["before_tax"], found["stages"]["mlmc-scr"]
+    assert modelled["ci_lower"] <= quantile <= modelled["ci_upper"]
+    assert found["scr"] == stage["scr"] == pytest.approx(taxed(modelled["scr"]) + 1)
+    assert found["solvency_ratio"] == stage["solvency_ratio"] == pytest.approx(6 / found["scr"])
+    assert found["solvency_ratio_ci_lower"] == pytest.approx(6 / (taxed(modelled["ci_upper"]) + 1))
+    assert found["solvency_ratio_ci_upper"] == pytest.approx(6 / (taxed(modelled["ci_lower"]) + 1))
+    assert stage["es_ci_lower"] <= stats.norm.expect(taxed, lb=quantile, conditional=True) <= stage["es_ci_upper"]

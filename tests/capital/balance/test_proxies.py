@@ -163,9 +163,9 @@ def test_stress_works_on_the_groups_loss(job):
         assert found["a"] > 0.9 > found["b"]
 
 
-def test_nested_simulation_refuses_a_balance_sheet(job):
+def test_nested_simulation_refuses_entities(job):
     job.example("put")
-    assert "no `balance_sheet`" in job.refusal("mlmc-scr", "balance_sheet.own_funds=5")
+    assert "no `entities`" in job.refusal("mlmc-scr", "balance_sheet.entities={all: {components: [loss]}}")
 
 
 def test_weighted_scenarios_reach_the_exact_position(job):
