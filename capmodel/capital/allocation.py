@@ -1,6 +1,6 @@
 """Splits the SCR between risk factors and components, by Euler's rule smoothed over nearby scenarios."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -74,6 +74,7 @@ class Smoothing:
     scr: float
     scr_error: float
     weights: Array | None = None
+    years: Sequence[Array] = ()  # for each loss table, each scenario's year
 
     def __call__(self, part: Array, margins: Array | None = None, extreme: float = 0.0) -> Figure:
         """`margins` are how far the part may be off in each scenario, and `extreme` its largest size in any.
@@ -81,12 +82,16 @@ class Smoothing:
         The variance has three terms: the part's scatter about the line, by MacKinnon and White's HC3; the SCR's own
         error, through the line's slope; and the line's bias, where a parabola reads clearly otherwise. A rare
         part may miss the window, so the error is never less than what one such scenario would add.
+
+        Scenarios that share a year of a loss table scatter together, as in a cluster-robust variance.
         """
         value = float(self._line @ part)
         if len(part) < 3:
             return Figure(value)
         residuals, slope = self._fit(part)
-        scatter = np.sum((self._line * residuals) ** 2)
+        terms = self._line * residuals
+        apart = np.sum(terms**2)
+        scatter = apart + sum(max(np.sum(np.bincount(each, terms) ** 2) - apart, 0.0) for each in self.years)
         bend = (self._bend @ part) ** 2 - 2 * np.sum((self._bend * residuals) ** 2)
         carried = (slope * self.scr_error) ** 2 if slope else 0.0
         one_more = min(extreme, abs(self.scr)) * (self._share @ self._share)
@@ -150,6 +155,15 @@ class Effects:
     @property
     def interactions(self) -> Array:
         return self.total - self.base - sum(self.alone.values())
+
+
+def members_among(members: Members, factors: Iterable[str]) -> Members:
+    """The risks that have any of these factors, each with just those, in the factors' order."""
+    owners = {factor: name for name, owned in members.items() for factor in owned}
+    found: dict[str, list[str]] = {}
+    for factor in factors:
+        found.setdefault(owners[factor], []).append(factor)
+    return found
 
 
 def effects(

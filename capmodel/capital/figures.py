@@ -9,6 +9,7 @@ import numpy as np
 from capmodel.arrays import Array
 from capmodel.capital.estimators import LEstimator, ascending, expected_shortfall, quantiles, value_at_risk
 from capmodel.capital.sampling_error import bootstrap_standard_error, confidence_interval, inverted_interval
+from capmodel.capital.table_error import TableError
 
 _LEVELS = (0.0001, 0.001, 0.005, *(percent / 100 for percent in range(1, 100)), 0.9925, 0.995, 0.9975, 0.999, 0.9999)
 
@@ -46,8 +47,8 @@ class Figure:
     """An amount and its errors, with NaN for whatever is not known of it.
 
     It has two intervals. `lower` to `upper` is for the proxy's error alone: it holds what valuing all these scenarios
-    would give, in the sense of `proxy_error`. `ci_lower` to `ci_upper` is a 95% interval for that and sampling
-    error together.
+    would give, in the sense of `proxy_error`. `ci_lower` to `ci_upper` is a 95% interval for that, sampling
+    error and the error of any loss tables together.
     """
 
     value: float = np.nan
@@ -58,6 +59,7 @@ class Figure:
     margin: float = 0.0  # the distance from the value to the farther of those two; 0 if it is not measured
     exact: bool = False  # whether it is taken to have no proxy error left
     standard_error: float = np.nan  # of sampling
+    table_error: float = np.nan  # the standard error from loss tables' finite length
     ci_lower: float = np.nan
     ci_upper: float = np.nan
 
@@ -106,15 +108,19 @@ class Figure:
         self, function: Callable[[float], float], image: Callable[[float, float], tuple[float, float]]
     ) -> "Figure":
         """As `through`, for any function. `image` gives its least and greatest value between two amounts."""
-        error = self.standard_error
-        if np.isfinite(self.value + error):
+
+        def carried(error: float) -> float:
+            if not np.isfinite(self.value + error):
+                return error
             low, high = image(self.value - error, self.value + error)
-            error = (high - low) / 2
+            return (high - low) / 2
+
         value = float(function(self.value))
         figure = Figure(value, exact=self.exact)
         if self.proxy_error is not ProxyError.UNMEASURED:
             figure = Figure.between(value, *image(self.lower, self.upper), self.proxy_error, exact=self.exact)
-        return figure.with_sampling(error, *image(self.ci_lower, self.ci_upper))
+        figure = replace(figure, table_error=carried(self.table_error))
+        return figure.with_sampling(carried(self.standard_error), *image(self.ci_lower, self.ci_upper))
 
 
 @dataclass(frozen=True)
@@ -126,6 +132,7 @@ class Measure:
     weights: Array | None = None  # with weights, the estimator is the weighted quantile
     replicate: int | None = None  # scenarios in each Sobol replicate
     further: tuple["Measure", ...] = ()  # other levels that are wanted as well
+    tables: TableError | None = None  # if the scenarios were drawn from loss tables
 
     @classmethod
     def named(cls, estimator: str, level: float, count: int, ranks: Mapping[int, float] | None = None) -> "Measure":
@@ -142,8 +149,12 @@ class Measure:
 
     @property
     def in_any_order(self) -> bool:
-        """Whether the losses may be reordered. Weights and replicates go by position."""
-        return self.weights is None and self.replicate is None
+        """Whether the losses may be reordered. Weights, replicates and tables' years go by position."""
+        return self.weights is None and self.replicate is None and self.tables is None
+
+    def for_risks(self, risks: Iterable[str]) -> "Measure":
+        """For a loss that only these risks move, and which therefore has no other table's error."""
+        return replace(self, tables=self.tables and self.tables.among(risks))
 
     def __call__(self, loss: Array) -> float:
         if self.weights is None:
@@ -156,8 +167,23 @@ class Measure:
         return self(losses.lower), self(losses.upper)
 
     def sampling_error(self, losses: Bounded) -> tuple[float, float, float]:
-        """The standard error, and a 95% interval for the true quantile that covers proxy error too."""
-        if self.in_any_order:
+        """The standard error, and a 95% interval for the true quantile that covers proxy and table error too."""
+        error, low, high = self._of_scenarios(losses)
+        if self.tables is None:
+            return error, low, high
+        _, below, above = self.tables.of_quantile(losses.loss, losses.lower, losses.upper, self.level)
+        # The two errors are independent, and each reaches out from the proxy's bounds on the quantile.
+        lower, upper = (value_at_risk(side, self.level) for side in (losses.lower, losses.upper))
+        low = lower - float(np.hypot(lower - low, below)) if np.isfinite(lower) else low
+        high = upper + float(np.hypot(high - upper, above)) if np.isfinite(upper) else high
+        return error, low, high
+
+    def table_error(self, loss: Array) -> float:
+        """The standard error from the loss tables' finite length."""
+        return self.tables.of_quantile(loss, loss, loss, self.level)[0] if self.tables else 0.0
+
+    def _of_scenarios(self, losses: Bounded) -> tuple[float, float, float]:
+        if self.weights is None and self.replicate is None:
             error = bootstrap_standard_error(losses.loss, self.estimator)
             return error, *confidence_interval(losses.lower, losses.upper, self.level)
         return inverted_interval(losses.loss, losses.lower, losses.upper, self.level, self.weights, self.replicate)
@@ -172,9 +198,12 @@ class Measure:
         sides = {"": losses.loss, "_lower": losses.lower, "_upper": losses.upper}
         names = ("scr", "scr_lower", "scr_upper", "standard_error", "ci_lower", "ci_upper")
         values = (self(losses.loss), *self.bounds(losses), *self.sampling_error(losses))
-        return dict(zip(names, values, strict=True)) | {
-            f"es{side}": expected_shortfall(loss, self.level, weights=self.weights) for side, loss in sides.items()
-        }
+        tables = {"table_error": self.table_error(losses.loss)} if self.tables else {}
+        return (
+            dict(zip(names, values, strict=True))
+            | tables
+            | {f"es{side}": expected_shortfall(loss, self.level, weights=self.weights) for side, loss in sides.items()}
+        )
 
     def percentiles(self, losses: Bounded) -> dict[str, Array]:
         levels = np.unique([*_LEVELS, self.level])

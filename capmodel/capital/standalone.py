@@ -1,7 +1,7 @@
 """The loss when one factor, or one group of factors, moves from the base scenario and the rest stay."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -114,9 +114,11 @@ def largest_size(losses: Array) -> float:
 
 
 def standalone_scr(losses: Bounded, measure: Measure) -> Figure:
-    """With its errors. There is none if a loss is not a number."""
+    """With its errors, and any loss table's within the standard error. There is none if a loss is not a number."""
     if np.isnan(losses.loss).any():
         return Figure()
     if losses.lower is losses.loss:  # they may yet be a proxy's
-        return Figure(measure(losses.loss)).with_sampling(*measure.sampling_error(losses))
-    return measure.read(losses)
+        figure = Figure(measure(losses.loss)).with_sampling(*measure.sampling_error(losses))
+    else:
+        figure = measure.read(losses)
+    return replace(figure, standard_error=float(np.hypot(figure.standard_error, measure.table_error(losses.loss))))

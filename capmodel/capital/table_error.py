@@ -52,9 +52,9 @@ class TableError:
         # An interval that passes the table's worst year has no upper end.
         return spread * error / (high - low), below, above if _Z * error < tail else np.inf
 
-    def years_beyond(self, loss: Array, scr: float) -> dict[str, int]:
-        """For each table, how many of its years are among the scenarios that lose the SCR or more."""
-        return {name: len(np.unique(self.sampler.table_draws[name].years[loss >= scr])) for name in self.names}
+    def years_of(self, rows: Array) -> dict[str, Array]:
+        """By table, the years that these scenarios take."""
+        return {name: self.sampler.table_draws[name].years[rows] for name in self.names}
 
 
 def _variance(draws: TableDraws, values: Array) -> float:

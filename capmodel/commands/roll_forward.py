@@ -197,6 +197,7 @@ def _back_test(
     drawn = fit_context.assumptions.factors.scenarios.sample(min(test.points // 2, BLOCK), "back-test")
     box = Domain(Domain.around(pilot).ranges | proxy.domain.ranges)
     filled = space_filling(box, test.points - test.points // 2, stream(fit_context.seed, "back-test"), sobol=False)
+    filled = fit_context.assumptions.factors.in_whole_years(filled)
     return fit_context.models.observer(concatenate([filled, drawn]), "back-test")
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.figures import Measure
+from capmodel.capital.table_error import TableError
 from capmodel.engine.earlier import fitted_ranges
 from capmodel.engine.settings import Settings
 from capmodel.errors import InputError
@@ -50,6 +51,8 @@ class Assumptions:
         measure = Measure.named(capital.estimator, capital.level, scenarios.count, capital.weights)
         replicate = scenarios.sampler.replicate if scenarios.sampler else None
         measure = replace(measure, weights=weights, replicate=replicate)
+        if scenarios.sampler and scenarios.loss_tables:
+            measure = replace(measure, tables=TableError(scenarios.sampler, tuple(scenarios.loss_tables)))
         return measure.with_further(capital.further_levels, capital.estimator, scenarios.count)
 
     @cached_property

@@ -115,6 +115,8 @@ def verdict(headline: Headline, money: Money, *, failed: bool) -> str:
             f"The model's results are noisy, so this SCR is only an indication: its range, {ends}, leaves that noise "
             "out, and the true SCR may lie beyond it."
         )
+    if headline.table_error:
+        claim += ", allowing for the loss tables' finite length"
     if headline.bounds is None:
         how = "every scenario was valued in full" if headline.exact else "it is estimated by simulation, with no proxy"
         return f"{claim}; {how}."

@@ -90,15 +90,15 @@ def _factors_and_categories(
     by_factor: FactorSplit, categories: Sequence[Category], percentiles: Percentiles
 ) -> tuple[list[Part], list[Part]]:
     cheap = by_factor.cheap
-    alone = MovingAlone(by_factor.split, cheap, by_factor.base)
+    alone = MovingAlone(by_factor.split, cheap, by_factor.base, by_factor.members)
 
     def part(kind: str, name: str, factors: Sequence[str]) -> Part:
         percentiles.add_alone(kind, name, alone(factors).distribution, cheap.basis, fallible=cheap.fallible)
         return by_factor.part(kind, name, factors, alone(factors))
 
     grouped = [part("category", each.name, each.factors) for top in categories for each in top.walk()]
-    every = {name: part("factor", name, [name]) for name in by_factor.split.base}
-    factors = [every[name] for name in by_factor.base] + by_factor.remainders("factor")
+    every = {name: part("factor", name, [name]) for name in by_factor.split.members}
+    factors = [every[name] for name in by_factor.members] + by_factor.remainders("factor")
     return factors, grouped + by_factor.remainders("category") if grouped else []
 
 

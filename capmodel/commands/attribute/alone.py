@@ -1,4 +1,4 @@
-"""Stand-alone losses over all the scenarios: those of a factor, or of a category, while the rest stay at the base."""
+"""Stand-alone losses over all the scenarios: those of a risk, or of a category, while the rest stay at the base."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from capmodel.arrays import Array, Columns, length, repeat, take
+from capmodel.capital.allocation import Members
 from capmodel.capital.distribution import LEVELS
-from capmodel.capital.figures import Bounded
+from capmodel.capital.figures import Bounded, Measure
 from capmodel.capital.standalone import StandaloneCurve, Tails, factor_curve
 from capmodel.commands.attribute.parts import Split, Standalone
 from capmodel.proxies.cheap_loss import CheapLoss
@@ -24,29 +25,32 @@ class MovingAlone:
     split: Split
     cheap: CheapLoss
     base: Mapping[str, float]  # of the factors that the loss reads
+    members: Members  # those factors, by risk
     _curves: dict[str, StandaloneCurve] = field(default_factory=dict)
     _found: dict[frozenset[str], Standalone] = field(default_factory=dict)
 
-    def __call__(self, factors: Sequence[str]) -> Standalone:
-        names = [name for name in factors if name in self.base]
+    def __call__(self, risks: Sequence[str]) -> Standalone:
+        risks = [risk for risk in risks if risk in self.members]
+        names = [name for risk in risks for name in self.members[risk]]
         if (key := frozenset(names)) not in self._found:
-            self._found[key] = self._one(names[0]) if len(names) == 1 else self._several(names)
+            measure = self.split.measure.for_risks(risks)
+            self._found[key] = self._one(names[0], measure) if len(names) == 1 else self._several(names, measure)
         return self._found[key]
 
-    def _one(self, name: str) -> Standalone:
-        measure, values = self.split.measure, self.split.scenarios.column(name)
+    def _one(self, name: str, measure: Measure) -> Standalone:
+        values = self.split.scenarios.column(name)
         ordered, levels = np.sort(values), (measure.level, *LEVELS)
         curve = factor_curve(self.cheap.loss, name, ordered, self.base, levels, margin=self.cheap.margin)
         self._curves[name] = curve
         # Sorted values are far quicker to interpolate.
         return Standalone.of(curve(ordered if measure.in_any_order else values), measure)
 
-    def _several(self, names: Sequence[str]) -> Standalone:
-        measure, table = self.split.measure, self.split.scenarios
+    def _several(self, names: Sequence[str], measure: Measure) -> Standalone:
+        table = self.split.scenarios
         if not names:
             return Standalone.of(Bounded.exactly(np.zeros(table.count)), measure)
         most = _ALL_IF_EXACT if self.cheap.basis == "exact" else _ALL_OTHERWISE
-        if table.count <= most or measure.weights is not None:
+        if table.count <= most or measure.weights is not None or measure.tables:
             return Standalone.of(self._bounded(np.hstack([self._value(each) for each in table.blocks(names)])), measure)
         return Standalone.of(self._screened(names), replace(measure, replicate=None), sampled=_PILOT)
 

@@ -91,7 +91,10 @@ def _biting_scenario(reader: ReportReader, stage: str, factors: Columns) -> Iter
     """The average of the scenarios around the SCR, since any one of them is mostly chance."""
     shares = dict(zip(factors["name"], factors.get("shapley", factors["contribution"]), strict=True))
     scenario = reader.read(stage, "scenarios")
-    moves = dict(zip(scenario["factor"], zip(scenario["base"], scenario["smoothed"], strict=True), strict=True))
+    moves: dict[str, tuple[str, float, float]] = {}
+    for at, risk in enumerate(scenario.get("risk", scenario["factor"])):
+        # A loss table is shown by its first column, which ranks its years.
+        moves.setdefault(risk, (scenario["factor"][at], scenario["base"][at], scenario["smoothed"][at]))
     leading = sorted((name for name in moves if np.isfinite(shares.get(name, np.nan))), key=lambda name: -shares[name])
     source = next((name for name in reader.results if name != stage and "scenarios" in reader.run.tables(name)), None)
     if not leading or source is None:
@@ -99,10 +102,10 @@ def _biting_scenario(reader: ReportReader, stage: str, factors: Columns) -> Iter
     stored, money, rows, phrases = reader.run.table(source, "scenarios"), reader.amounts, [], []
     weights = stored.column("weight") if "weight" in stored.names else None
     for name in leading[:_MOST_NAMED]:
-        base, value = moves[name]
-        values = stored.column(name)
+        factor, base, value = moves[name]
+        values, label = stored.column(factor), name if factor == name else f"{name} ({factor})"
         below = float(np.average((values < value) + (values == value) / 2, weights=weights))
-        rows.append([name, number(float(value), 3), _percentile(below), _odds(below), money(shares[name])])
+        rows.append([label, number(float(value), 3), _percentile(below), _odds(below), money(shares[name])])
         if shares[name] > 0.15 * shares[leading[0]] > 0 and value != base:
             phrases.append(f"{name} {'rises' if value > base else 'falls'} ({_odds(below)})")
     words = ", ".join(phrases[:3]).rsplit(", ", 1)

@@ -1,4 +1,4 @@
-"""The SCR by risk factor, and by any group of factors."""
+"""The SCR by risk, and by any group of risks. A loss table is one risk, and so is each other factor."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import Array, repeat
-from capmodel.capital.allocation import Effects, effects
+from capmodel.capital.allocation import Effects, Members, effects, members_among
 from capmodel.capital.figures import Figure
 from capmodel.capital.shapley import Shares, shapley_shares
 from capmodel.commands.attribute.parts import BASE, INTERACTIONS, Part, Split, Standalone
@@ -50,6 +50,7 @@ class FactorSplit:
     split: Split
     cheap: CheapLoss
     base: Mapping[str, float]  # of the factors that the loss reads
+    members: Members  # those factors, by risk
     effects: Effects
     alone: WindowSplit
     shapley: WindowSplit
@@ -62,7 +63,7 @@ class FactorSplit:
 
     def remainders(self, kind: str) -> list[Part]:
         """What no factor gives alone. Shapley shares leave no interactions."""
-        margin, cheap = self.alone.of_factors(self.base).margin, self.cheap
+        margin, cheap = self.alone.of_factors(self.members).margin, self.cheap
         together = self.alone(self.effects.interactions, np.full(len(self.effects.total), margin))
         base_margin = float(cheap.margin(repeat(self.base))[0]) if cheap.margin else 0.0
         at_base = self._unless_unbounded(Figure.known(self.effects.base, base_margin))
@@ -80,7 +81,7 @@ class FactorSplit:
         found = self.effects
         with np.errstate(invalid="ignore"):
             pairs = found.pairs | {("(other)", "(other)"): found.interactions - sum(found.pairs.values())}
-        margin = np.full(len(found.total), self.alone.of_factors(self.base).margin)
+        margin = np.full(len(found.total), self.alone.of_factors(self.members).margin)
         figures = [self._unless_unbounded(self.alone(values, margin)) for values in pairs.values()]
         columns = {
             "factor": [one for one, _ in pairs],
@@ -109,7 +110,8 @@ def split_by_factor(split: Split, cheap: CheapLoss) -> FactorSplit | None:
     """None if the loss is never finite when one factor moves alone."""
     base = {name: split.base[name] for name in cheap.factors or split.base}
     scenarios = {name: split.window.scenarios[name] for name in base}
-    found = effects(cheap.loss, scenarios, base)
+    members = members_among(split.members, base)
+    found = effects(cheap.loss, scenarios, base, members=members)
     with np.errstate(invalid="ignore"):
         usable = np.isfinite(found.interactions) & np.isfinite(sum(found.pairs.values(), found.total))
     if not usable.any():
@@ -117,11 +119,16 @@ def split_by_factor(split: Split, cheap: CheapLoss) -> FactorSplit | None:
     margins = None
     if margin := cheap.margin:
         resting, at_base = repeat(base, len(usable)), margin(repeat(base))
-        margins = {name: margin(resting | {name: scenarios[name]}) + at_base for name in base}
-    shares = shapley_shares(cheap.loss, scenarios, base, stream(split.seed, "shapley"), margin=cheap.margin)
+        margins = {
+            name: margin(resting | {factor: scenarios[factor] for factor in factors}) + at_base
+            for name, factors in members.items()
+        }
+    shares = shapley_shares(
+        cheap.loss, scenarios, base, stream(split.seed, "shapley"), margin=cheap.margin, members=members
+    )
     alone = WindowSplit(split, found.total, found.alone, margins, usable)
     shapley = WindowSplit(split, found.total, shares.values, shares.margins, _finite(shares))
-    return FactorSplit(split, cheap, base, found, alone, shapley, shares.orders)
+    return FactorSplit(split, cheap, base, members, found, alone, shapley, shares.orders)
 
 
 def _finite(shares: Shares) -> Array:

@@ -1,7 +1,6 @@
 """Finds the scenarios around the SCR, and writes each split."""
 
 import logging
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -32,6 +31,7 @@ from capmodel.proxies.base import ErrorParts, ProxySource
 from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.report.results.book import BookFigures
 from capmodel.report.results.capital import read_losses
+from capmodel.risks.scenarios import Scenarios
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +82,7 @@ def compute(context: Context, out: Path) -> AttributeResult:
         categories_of(context),
     )
     window = split.window
-    _write_scenarios(out, base, window)
+    _write_scenarios(out, context.assumptions.scenarios, window)
     if model:
         model.write_sensitivities(out, base, window)
     allocation, warnings = allocate(out, split, cheap, categories, context.upstream.entity_losses, percentiles)
@@ -121,7 +121,7 @@ def check(context: Context) -> None:
 
 def categories_of(context: Context) -> list[Category]:
     stated = context.settings.section_or_default(CategorySettings).model_extra or {}
-    return read_categories(stated, context.assumptions.factors.base, context.where)
+    return read_categories(stated, context.assumptions.scenarios.members, context.where)
 
 
 def _stored_percentiles(context: Context) -> Percentiles:
@@ -154,14 +154,16 @@ def _split(context: Context) -> Split:
         loss[rows] - added.value,
         None if weights is None else weights[rows],
     )
+    sampling_error = measure.sampling_error(Bounded.exactly(loss))[0] if apart else capital.standard_error
     return Split(
         window=window,
-        scr_error=measure.sampling_error(Bounded.exactly(loss))[0] if apart else capital.standard_error,
+        scr_error=float(np.hypot(sampling_error, measure.table_error(loss))),
         undiversified=added,
-        modelled=Figure.symmetric(capital.scr, capital.standard_error),
+        modelled=Figure.symmetric(capital.scr, float(np.hypot(capital.standard_error, capital.table_error or 0.0))),
         sheet=solvency.applied_to(context.assumptions.balance) if solvency else context.assumptions.balance,
         measure=measure,
         base=context.assumptions.factors.base,
+        members=context.assumptions.scenarios.members,
         scenarios=context.upstream.scenarios,
         components=context.upstream.components,
         seed=settings.seed,
@@ -210,11 +212,14 @@ def _error_parts(
     return parts and replace(parts, widths=prudence * parts.widths)
 
 
-def _write_scenarios(out: Path, base: Mapping[str, float], window: Window) -> None:
+def _write_scenarios(out: Path, risks: Scenarios, window: Window) -> None:
+    base = risks.base
     columns = {
         "factor": list(base),
         "base": list(base.values()),
         "biting": [values[window.biting] for values in window.scenarios.values()],
         "smoothed": [window.smoothing @ values for values in window.scenarios.values()],
     }
+    if risks.loss_tables:
+        columns["risk"] = [risk for risk, factors in risks.members.items() for _ in factors]
     write_table(out / "scenarios.parquet", columns)

@@ -1,11 +1,12 @@
 """The capital hierarchy: `categories` as a tree, and the steps from each factor's capital to the SCR after tax."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from capmodel.capital.allocation import Members
 from capmodel.capital.balance import reported
 from capmodel.capital.figures import Figure
 from capmodel.commands.attribute.parts import INTERACTIONS, Part, Split
@@ -31,10 +32,11 @@ class Category:
             yield from child.walk()
 
 
-def read_categories(stated: Mapping[str, Any], factors: Collection[str], where: Where) -> list[Category]:
+def read_categories(stated: Mapping[str, Any], risks: Members, where: Where) -> list[Category]:
     """The top level, with a last category for any factors that are in none. Every mistake is reported at once."""
     homes: dict[str, str] = {}
     mistakes: list[str] = []
+    owners = {factor: risk for risk, factors in risks.items() for factor in factors}
 
     def read(path: tuple[str, ...], held: Any) -> Category:
         name, place = "/".join(path), where("categories", *path)
@@ -48,8 +50,12 @@ def read_categories(stated: Mapping[str, Any], factors: Collection[str], where: 
             mistakes.append(f"{place}: should hold a list of factors, such as [a, b], or else further categories.")
             return Category(name, ())
         for factor in members:
-            if factor not in factors:
-                mistakes.append(f"{place}: '{factor}' is not a factor. {suggest(factor, factors)}")
+            if factor not in risks and factor in owners:
+                mistakes.append(
+                    f"{place}: '{factor}' is a column of a loss table, which is one risk. List '{owners[factor]}'."
+                )
+            elif factor not in risks:
+                mistakes.append(f"{place}: '{factor}' is not a factor. {suggest(factor, risks)}")
             elif factor in homes:
                 mistakes.append(f"{place}: '{factor}' is already in {homes[factor]}. List each factor once.")
             homes.setdefault(factor, name)
@@ -58,7 +64,7 @@ def read_categories(stated: Mapping[str, Any], factors: Collection[str], where: 
     top = [read((str(key),), held) for key, held in stated.items()]
     if mistakes:
         raise InputError("\n".join(mistakes))
-    rest = tuple(factor for factor in factors if factor not in homes)
+    rest = tuple(factor for factor in risks if factor not in homes)
     return [*top, Category(UNCATEGORISED, rest)] if top and rest else top
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import Array, Columns, length, repeat
+from capmodel.capital.allocation import Members, members_among
 from capmodel.capital.estimators import quantiles
 from capmodel.capital.shapley import shapley_shares
 from capmodel.commands.attribute.group_loss import cheap_group_loss
@@ -81,7 +82,8 @@ def attribute_outcome(
         valuation = context.models.component_check.value(context.models.heavy, scenario)
         modelled = lower = upper = float(sheet.diversified_loss(valuation)[0])
         basis = "confirmed"
-    shares = _shares(cheap, base, moves, stream(context.settings.seed, "outcome"))
+    members = context.assumptions.scenarios.members
+    shares = _shares(cheap, base, members, moves, stream(context.settings.seed, "outcome"))
     if not np.isfinite([modelled, on_cheap, at_base, *(each.sum() for each in shares.values())]).all():
         raise InputError(
             f"{context.where('outcome', 'factors')}: the loss is not finite after these moves, or after some of them, "
@@ -94,7 +96,8 @@ def attribute_outcome(
         for name, amount in rest.items()
         if abs(amount) > NEGLIGIBLE * max(abs(modelled), abs(settings.loss))
     }
-    _write_tables(out, shares, moves, categories, rest | {UNEXPLAINED: settings.loss - modelled}, cheap.basis)
+    by_risk = {risk: moves.get(factors[0], 0.0) for risk, factors in members.items()}  # a table's is its first column's
+    _write_tables(out, shares, by_risk, categories, rest | {UNEXPLAINED: settings.loss - modelled}, cheap.basis)
     forecast = _forecast(context, settings)
     percentile, error = forecast.percentile(settings.loss)
     low, median, high, tail = quantiles(forecast.loss, [0.05, 0.5, 0.95, 0.995], forecast.weights).tolist()
@@ -129,9 +132,9 @@ def attribute_outcome(
 
 
 def _shares(
-    cheap: CheapLoss, base: Mapping[str, float], moves: Mapping[str, float], rng: np.random.Generator
+    cheap: CheapLoss, base: Mapping[str, float], members: Members, moves: Mapping[str, float], rng: np.random.Generator
 ) -> dict[str, Array]:
-    """Each factor's Shapley share: one entry if it is exact, and otherwise one for each sample of orders."""
+    """Each risk's Shapley share: one entry if it is exact, and otherwise one for each sample of orders."""
     moved = {name: base[name] + move for name, move in moves.items() if move}
 
     def loss(factors: Columns) -> Array:
@@ -139,10 +142,10 @@ def _shares(
 
     found: dict[str, Array] = {}
     if moved:
-        split = partial(shapley_shares, loss, base={name: base[name] for name in moved}, rng=rng)
+        split = partial(shapley_shares, loss, base=base, rng=rng, members=members_among(members, moved))
         shares = split(repeat(moved))
         found = shares.values if shares.orders is None else split(repeat(moved, _SAMPLES)).values
-    return {name: found.get(name, np.zeros(1)) for name in base}
+    return {name: found.get(name, np.zeros(1)) for name in members}
 
 
 def _write_tables(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.allocation import Smoothing, Window
+from capmodel.capital.allocation import Members, Smoothing, Window
 from capmodel.capital.balance.reported import Reported
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.distribution import LossDistribution, describe
@@ -32,6 +32,7 @@ class Split:
     sheet: BalanceSheet  # with its true-up
     measure: Measure
     base: Mapping[str, float]
+    members: Members
     scenarios: StoredTable
     components: StoredTable
     seed: int
@@ -42,7 +43,8 @@ class Split:
     def smoothing(self, total: Array, usable: Array) -> Smoothing:
         """Over those of the window's scenarios that are `usable`, whose parts add up to `total`."""
         weights = None if self.window.weights is None else self.window.weights[usable]
-        return Smoothing(total[usable], self.window.scr, self.scr_error, weights)
+        years = self.measure.tables.years_of(self.window.rows[usable]) if self.measure.tables else {}
+        return Smoothing(total[usable], self.window.scr, self.scr_error, weights, list(years.values()))
 
     def matters(self, amount: float) -> bool:
         return abs(amount) > NEGLIGIBLE * abs(self.window.scr)

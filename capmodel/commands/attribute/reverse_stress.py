@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from capmodel.arrays import Array, Columns, repeat, slices
+from capmodel.capital.allocation import Members
 from capmodel.capital.reverse import REACH, Probabilities, Region, design_points, memberships, probabilities
 from capmodel.commands.attribute.result import DesignPoint, ReverseStress
 from capmodel.files.store.parquet import StoredTable, from_rows, write_table
@@ -85,11 +86,12 @@ class ReverseSearch:
     def _described(
         self, target: str, amount: float, in_run: float, points: Array, scenarios: Columns, chance: Probabilities
     ) -> ReverseSolution:
-        cheap, base = self.cheap, self.scenarios.base
+        cheap, base, members = self.cheap, self.scenarios.base, self.scenarios.members
         loss = cheap.loss(scenarios)
-        spreads = {
-            name: float(values.std()) for name, values in self.scenarios.sample(256, "reverse").items() if name in base
-        }
+        # A loss table is measured by its first column, which ranks its years.
+        sample = self.scenarios.sample(256, "reverse")
+        spreads = {name: float(sample[factors[0]].std()) for name, factors in members.items()}
+        by_risk = {name: scenarios[factors[0]] for name, factors in members.items()}
         outside = cheap.outside(scenarios)
         order = np.argsort(-chance.value[:-1], kind="stable")
         listed = [at for at in order if chance.value[at] >= _LEAST_SHARE * chance.value[-1]]
@@ -111,7 +113,7 @@ class ReverseSearch:
                     probability_upper=float(chance.ci_upper[at]),
                     distance=float(np.linalg.norm(points[:, at])),
                     loss=float(loss[at]),
-                    drivers=_drivers(values, effects, _distinguishing_factor(scenarios, spreads, at)),
+                    drivers=_drivers(values, effects, members, _distinguishing_factor(by_risk, spreads, at)),
                     basis=cheap.basis,
                     extrapolated=bool(outside[at]),
                 )
@@ -122,10 +124,12 @@ class ReverseSearch:
                     "way": rank,
                     "factor": name,
                     "base": base[name],
-                    "value": value,
-                    "effect": effects[name],
+                    "value": values[name],
+                    "effect": effects[risk],
+                    **({"risk": risk} if self.scenarios.loss_tables else {}),
                 }
-                for name, value in values.items()
+                for risk, factors in members.items()
+                for name in factors
             ]
         known = not refused[listed].any()
         stress = ReverseStress(
@@ -159,21 +163,30 @@ class ReverseSearch:
             )
 
     def _effects(self, values: Mapping[str, float], base: Mapping[str, float], loss: float) -> dict[str, float]:
-        """By how much the loss would fall with each factor put back at its base."""
-        restored = repeat(values, len(base))
-        for at, name in enumerate(base):
-            restored[name][at] = base[name]
+        """By how much the loss would fall with each risk put back at its base."""
+        members = self.scenarios.members
+        restored = repeat(values, len(members))
+        for at, factors in enumerate(members.values()):
+            for name in factors:
+                restored[name][at] = base[name]
         with np.errstate(invalid="ignore"):
-            return dict(zip(base, (loss - self.cheap.loss(restored)).tolist(), strict=True))
+            return dict(zip(members, (loss - self.cheap.loss(restored)).tolist(), strict=True))
 
 
-def _drivers(values: Mapping[str, float], effects: Mapping[str, float], distinguishing: str | None) -> str:
-    """The factors that matter most; and the `distinguishing` one, which sets this design point apart."""
+def _drivers(
+    values: Mapping[str, float], effects: Mapping[str, float], members: Members, distinguishing: str | None
+) -> str:
+    """The risks that matter most; and the `distinguishing` one, which sets this design point apart."""
     sizes = dict(zip(effects, np.nan_to_num(list(effects.values())).tolist(), strict=True))
     leading = sorted(sizes, key=lambda name: -sizes[name])
     kept = [name for name in leading if sizes[name] > _LEAST_EFFECT * max(sizes[leading[0]], 0.0)][:_DRIVERS]
     kept += [distinguishing] if distinguishing and distinguishing not in kept else []
-    return ", ".join(f"{name} = {number(values[name], 3)}" for name in kept) or "no one factor"
+
+    def described(risk: str) -> str:
+        factors = ", ".join(f"{name} = {number(values[name], 3)}" for name in members[risk])
+        return factors if risk in members[risk] else f"{risk} ({factors})"
+
+    return ", ".join(map(described, kept)) or "no one factor"
 
 
 def _distinguishing_factor(scenarios: Columns, spreads: Mapping[str, float], at: int) -> str | None:

@@ -79,7 +79,8 @@ def read_yearly_losses(sources: Sequence[Source], layout: LossLayout) -> YearlyL
         with located(f"the column '{name}'"):
             columns[name] = np.bincount(year_of_row, _row_values(table, formula, kept), len(labels) + quiet)
     weights = _year_weights(table, layout, year_of_row, labels, quiet)
-    table.reading.note(f"{len(labels) + quiet:,} years, of which {quiet:,} have no row and so no loss")
+    unlisted = f", of which {quiet:,} have no row and so no loss" if quiet else ""
+    table.reading.note(f"{len(labels) + quiet:,} years{unlisted}")
     return YearlyLosses(columns, weights, np.concatenate([labels, _quiet_labels(labels, quiet)]))
 
 

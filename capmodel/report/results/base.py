@@ -31,6 +31,7 @@ class Headline(Record):
     scr_lower: float
     scr_upper: float
     standard_error: float
+    table_error: float | None = None  # the standard error from the finite length of any loss tables
     ci_lower: float
     ci_upper: float
     es: float
@@ -60,6 +61,8 @@ class Headline(Record):
         kinds = {None: ProxyError.NONE, "learned": ProxyError.STATISTICAL}
         kind = kinds.get(self.bounds, ProxyError.WORST_CASE)
         figure = Figure.between(self.scr, self.scr_lower, self.scr_upper, kind, exact=self.exact)
+        if self.table_error is not None:
+            figure = replace(figure, table_error=self.table_error)
         return figure.with_sampling(self.standard_error, self.ci_lower, self.ci_upper)
 
 

@@ -80,6 +80,8 @@ class CapitalFigures(Headline):
         if self.bounds:
             yield "Bounds", BOUNDS_IN_WORDS.get(self.bounds, self.bounds)
         yield "Sampling error", f"{self.shown('standard_error', 2)} (standard error, {self.scenarios:,} scenarios)"
+        if self.table_error is not None:
+            yield "Table error", f"{self.shown('table_error', 2)} (standard error, from the loss tables' finite length)"
         yield "95% interval", between(self.ci_lower, self.ci_upper)
         if self.model_noise:
             yield "The model's own noise", f"{number(self.model_noise, 2)} in each result, which no interval allows for"
@@ -140,6 +142,8 @@ def describe_losses(
     reasons = {key: why for key, value in figures.items() if not np.isfinite(value)}
     if np.isnan(figures["standard_error"]) and len(measure.estimator.weights) > 1:
         reasons["standard_error"] = "the estimator's ranks lie too far apart for the exact bootstrap"
+    if measure.tables and np.isinf(figures["ci_upper"]) and not (infeasible or unbounded):
+        reasons["ci_upper"] = "there are too few scenarios, or too few years in a loss table"
     stated: dict[str, Any] = {**figures}
     capital = CapitalFigures(
         **stated,
@@ -183,6 +187,12 @@ def _warnings(capital: CapitalFigures, measure: Measure, loss: Array) -> list[st
         warnings.append(f"`capital.level` is {measure.level:g}, which is a gain's side. The 1-in-200 loss is at 0.995.")
     if abs((total := float(measure.estimator.weights.sum())) - 1) > 1e-6:
         warnings.append(f"`capital.weights` add up to {total:g}, not 1, and are not rescaled.")
+    for name, beyond_scr in measure.tables.years_of(loss >= capital.scr).items() if measure.tables else ():
+        if (years := len(np.unique(beyond_scr))) < _FEW_BEYOND <= rank and capital.table_error:
+            warnings.append(
+                f"only {years} year(s) of the table '{name}' lie at or beyond the SCR, so its table error is itself "
+                "unreliable. Simulate more years."
+            )
     if rank < _FEW_BEYOND:
         warnings.append(
             f"only {rank} scenario(s) lie at or beyond the SCR, so its sampling error is itself unreliable."

@@ -38,6 +38,10 @@ def describe_position(
         _write_entity_losses(out, position.losses)
     if position.sheet.undiversified:
         capital = with_scr(capital, position.modelled)
+    if capital.table_error is not None:
+        # The errors of SCRs that are added are added too, since the same years may decide them all.
+        apart = (each.counted(position.losses.entities[each.name].loss) for each in position.sheet.undiversified)
+        capital = replace(capital, table_error=capital.table_error + sum(map(position.measure.table_error, apart)))
     return capital, warnings
 
 
@@ -50,6 +54,8 @@ def with_scr(capital: H, scr: Figure) -> H:
         "ci_lower": scr.ci_lower,
         "ci_upper": scr.ci_upper,
     }
+    if not np.isnan(scr.table_error):
+        figures["table_error"] = scr.table_error
     reasons = {name: why for name, why in capital.reasons.items() if not np.isfinite(figures.get(name, np.nan))}
     return replace(capital, **figures, reasons=reasons)
 
