@@ -14,6 +14,8 @@ from capmodel.arrays import Array
 from capmodel.commands import STAGES, catalogue
 from capmodel.commands import history as past
 from capmodel.commands.diff import compute as comparison
+from capmodel.commands.withdraw import Withdrawn
+from capmodel.commands.withdraw import withdraw as withdraw_file
 from capmodel.engine.check import check as check_context
 from capmodel.engine.context import Context
 from capmodel.engine.export import export_csv, export_xlsx
@@ -152,6 +154,11 @@ def check(config: Location, *, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """Check a config and its tables, computing nothing. One InputError lists every problem."""
     with _prepared(config, None, overrides, Pool()) as context:
         return check_context(catalogue(), context).to_summary()
+
+
+def withdraw(config: Path, file: Path, out: Path | None, overrides: Sequence[str], *, corrected: bool) -> Withdrawn:
+    with _prepared(config, out, overrides, Pool()) as context:
+        return withdraw_file(context, file, corrected=corrected)
 
 
 def diff(

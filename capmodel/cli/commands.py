@@ -309,6 +309,29 @@ def history(
 
 
 @app.command()
+def withdraw(
+    config: Config,
+    file: Annotated[Path, typer.Argument(help="A file of results that was handed back.", show_default=False)],
+    corrected: Annotated[
+        bool, typer.Option("--corrected", help="The file is right: withdraw the results that differ from it.")
+    ] = False,
+    out: Out = None,
+    overrides: Overrides = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    debug: Debug = False,
+) -> None:
+    """Take a wrong file's results out of the ledger, and keep the others."""
+    from capmodel.cli.console import Console
+
+    with Console(as_json=as_json, quiet=quiet, debug=debug) as console:
+        from capmodel.api import runs
+
+        result = runs.withdraw(config, file, out, overrides or (), corrected=corrected)
+        console.result(result.to_summary(), result.text())
+
+
+@app.command()
 def ledger(
     path: Annotated[Path, typer.Argument(help="A config, a run folder or a shared ledger.", show_default=False)],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write them to this .csv or .parquet.")] = None,
@@ -336,5 +359,8 @@ def ledger(
         if unnamed := sum(each.without_factors for each in held):
             console.say(f"warning: the factors of {unnamed:,} result(s) were not kept, and are blank in the table.")
         rows = [(each.model, each.kind or "", each.valuation_date or "", f"{each.table.num_rows:,}") for each in held]
-        text = aligned([("Model", "Type", "Date", "Results"), *rows]) + (f"\nWrote {out}." if out else "")
+        text = aligned([("Model", "Type", "Date", "Results"), *rows])
+        checks = sum(each.spot_check_runs for each in held)
+        text += f"\nSpot checks took {checks:,} more heavy run(s)." if checks else ""
+        text += f"\nWrote {out}." if out else ""
         console.result({"models": [each.to_summary() for each in held], "out": out}, text)

@@ -76,7 +76,7 @@ def total_of(costs: Mapping[str, CostEstimate], budgets: Mapping[str, Budget], e
 
 
 def step(settings: Settings) -> Step:
-    return Step(uses=tuple(name for name, value in settings if value is not None), in_run=False)
+    return Step(uses=settings.every_section, in_run=False)
 
 
 def compute(context: Context, out: Path) -> BillResult:

@@ -6,10 +6,12 @@ from typing import Any
 
 from capmodel.engine.catalogue import Catalogue
 from capmodel.engine.context import Context
+from capmodel.engine.fingerprints import resolved
+from capmodel.engine.identity import coverage
 from capmodel.engine.runner import RUN, stages_for
 from capmodel.engine.tables_read import for_manifest, table_warnings
 from capmodel.errors import Problems
-from capmodel.files.tables.record import TableRecord, as_text, recording
+from capmodel.files.tables.record import TableRecord, as_text, recording, warn_once
 from capmodel.report.results.records import Record
 
 
@@ -21,9 +23,10 @@ class Checked(Record):
     factors: Sequence[str] | None = None
     level: float | None = None
     model: str | None = None
+    identity_covers: str | None = None  # for a firm's own model
     inputs: Mapping[str, Mapping[str, str]] | None = None
     tables: Sequence[Mapping[str, Any]] = ()  # how each was read
-    warnings: Sequence[str] = ()  # of the tables
+    warnings: Sequence[str] = ()  # of the tables and the model's identity
 
 
 @recording()
@@ -56,12 +59,21 @@ def check(catalogue: Catalogue, context: Context) -> Checked:
     problems.raise_any()
     inputs = context.fingerprints.inputs(settings)
     tables = for_manifest(inputs)
-    return replace(found, inputs=inputs, tables=tables, warnings=table_warnings(map(TableRecord.from_stored, tables)))
+    warnings = table_warnings(map(TableRecord.from_stored, tables))
+    if settings.model_traits.firms_own:
+        found = replace(found, identity_covers=coverage(resolved(settings.model), inputs))
+    for warning in context.models.identity_warnings:
+        warn_once(warning)
+        warnings.append(warning)
+    return replace(found, inputs=inputs, tables=tables, warnings=warnings)
 
 
 def check_text(config: object, summary: Mapping[str, Any]) -> str:
-    """How each table was read, then the verdict."""
+    """How each table was read, what the model's identity covers, then the verdict."""
     count = len(summary["warnings"])
-    verdict = f"no errors, but {count:,} warning(s) about its tables" if count else "no problems found"
+    verdict = f"no errors, but {count:,} warning(s)" if count else "no problems found"
     tables = as_text(map(TableRecord.from_stored, summary["tables"]))
-    return f"{tables}\n\n{config}: {verdict}. `run` would do: {', '.join(summary['stages'])}.".lstrip()
+    covers = summary.get("identity_covers")
+    identity = f"The model's identity covers {covers}." if covers else ""
+    last = f"{config}: {verdict}. `run` would do: {', '.join(summary['stages'])}."
+    return "\n\n".join(filter(None, [tables, identity, last]))

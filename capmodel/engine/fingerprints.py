@@ -16,6 +16,7 @@ from capmodel.proxies.saved import proxy_stage
 from capmodel.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "pyarrow", "highspy", "numba", "scikit-learn")
+FURTHER_SOURCE = "further_source"
 Stamp = tuple[int, int] | None
 
 
@@ -108,6 +109,8 @@ def _meaningful(section: Section) -> Iterator[tuple[str, Any]]:
     yield from (section.model_extra or {}).items()
     if code := section.code_files():
         yield "source", code
+    if further := section.further_code_files():
+        yield FURTHER_SOURCE, further
 
 
 def _meaningful_children(node: Any) -> tree.Children:

@@ -1,7 +1,8 @@
 """Which folder of a ledger is this model's, and what makes it differ from the models already there.
 
 A folder's name is the identity under which it was started, and its `identity.json` says which contents it serves. One
-that has none was named by its files' exact bytes, and is claimed by the first model found to match it.
+that has none was named by its files' exact bytes, and is claimed by the first model found to match it. So is one whose
+identity left out code that a wider search now finds; a spot check then tests that this code is the same.
 """
 
 import json
@@ -11,10 +12,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import product
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from capmodel.engine.fingerprints import Fingerprints, resolved
+from capmodel.engine.fingerprints import FURTHER_SOURCE, Fingerprints, resolved
 from capmodel.engine.settings import Settings
 from capmodel.errors import some
 from capmodel.files.config import tree
@@ -59,29 +60,59 @@ class Identity:
         """From the model's settings, code, input files and version, and the valuation date."""
         return self._hash(self._meaning)
 
+    @cached_property
+    def _narrow_name(self) -> str:
+        return self._hash(_narrowed(self._meaning))
+
+    def _serves(self, claim: Mapping[str, Any]) -> bool:
+        return claim.get("contents") in (self.name, self._narrow_name)
+
+    @cached_property
+    def _code(self) -> list[Path]:
+        model = self.settings.model
+        assert model is not None
+        return [*model.code_files(), *model.further_code_files()]
+
+    @cached_property
+    def files(self) -> list[Path]:
+        """Its code and its inputs."""
+        return [*self._code, *(path for root in _paths(self.settings.model) for path in files_in(root))]
+
     def folder_in(self, root: Path) -> Path | None:
         """The folder that already holds this model's results."""
         if not self.settings.model_traits.firms_own:
             return root / self.name if (root / self.name).is_dir() else None
         claims = {folder: read_versioned(folder / _CLAIM) for folder in _folders(root)}
-        for folder, claim in claims.items():
-            if claim and claim.get("contents") == self.name:
-                return folder
+        for name in (self.name, self._narrow_name):
+            for folder, claim in claims.items():
+                if claim and claim.get("contents") == name:
+                    return folder
         unclaimed = {folder.name for folder, claim in claims.items() if not claim}
         for name in self._names_by_bytes() if unclaimed else ():
-            if name in unclaimed and (name == self.name or not self._unwatched_changes(root / name)):
+            if name in unclaimed and (
+                name in (self.name, self._narrow_name) or not self._unwatched_changes(root / name)
+            ):
                 return root / name
         return None
 
     def free_folder(self, root: Path, name: str) -> Path:
-        while (claim := read_versioned(root / name / _CLAIM)) and claim.get("contents") != self.name:
+        while (claim := read_versioned(root / name / _CLAIM)) and not self._serves(claim):
             name = data_hash([name, self.name])[:24]
         return root / name
 
+    def widens(self, folder: Path) -> bool:
+        """Whether the folder's results were stored under an identity that left out some of the code."""
+        claim = read_versioned(folder / _CLAIM) or {}
+        if claim.get("contents") == self.name:
+            return bool(claim.get("widened"))
+        return FURTHER_SOURCE in self._meaning and is_used(folder)
+
     def claim(self, folder: Path) -> None:
-        if not read_versioned(folder / _CLAIM):
+        if (read_versioned(folder / _CLAIM) or {}).get("contents") != self.name:
             folder.mkdir(parents=True, exist_ok=True)
             record = {"format_version": FORMAT_VERSION, "contents": self.name, "parts": self._parts}
+            if self.widens(folder):
+                record["widened"] = True
             write_atomically(folder / _CLAIM, json_text(record))
 
     def _names_by_bytes(self) -> Iterator[str]:
@@ -89,12 +120,12 @@ class Identity:
 
         Since then, the files may have changed their line ends, gained stray neighbours, or come from another system.
         """
-        yield self.name
+        yield from (self.name, self._narrow_name)
         digests = {end: cache(partial(self._with_line_ends, end)) for end in (b"", b"\n", b"\r\n")}
         meanings = []
         for line_end, strays, separator in product(digests, (True, False), "/\\"):
             listing = partial(_listed_without_links, strays=strays)
-            meanings.append(Fingerprints(digests[line_end], listing, separator).of(self.settings.model))
+            meanings.append(_narrowed(Fingerprints(digests[line_end], listing, separator).of(self.settings.model)))
         for meaning, other in product(meanings, repeat=2):  # the code's line ends may have changed, and not the inputs'
             yield self._hash(meaning | {key: other[key] for key in other if key == "source"})
 
@@ -117,10 +148,11 @@ class Identity:
         """Each key and file that the name covers, with its value or hash."""
         model = self.settings.model
         assert model is not None
-        keys = {key: value for key, value in self._meaning.items() if key not in (*_READING, "source", "inputs")}
+        left_out = (*_READING, "source", FURTHER_SOURCE, "inputs")
+        keys = {key: value for key, value in self._meaning.items() if key not in left_out}
         stated = {"model": keys, "valuation_date": self.settings.valuation_date, "risks.base": dict(self._base)}
         parts = {f"`{key}`": value for key, value in _stated(stated).items()}
-        for root in (*model.code_files(), *_paths(model)):
+        for root in (*self._code, *_paths(model)):
             for path in files_in(root):
                 name, digest = path.relative_to(root.parent).as_posix(), self._contents.of(path)
                 parts[name if parts.get(name, digest) == digest else f"{root.parent.name}/{name}"] = digest
@@ -157,6 +189,25 @@ class Identity:
                 changes.append(f"{Path(inputs[key]['path']).name} changed")
         changes += [f"{path.name}, behind a link, is newer than they are" for path in self._unwatched_changes(folder)]
         return list(dict.fromkeys(changes)) or ["its code, inputs or date changed"]
+
+
+def coverage(model: Mapping[str, Any], inputs: Mapping[str, Mapping[str, Any]]) -> str:
+    """What a model's identity covers, from its resolved settings and a run's input files by their keys."""
+
+    def names(*keys: str) -> str:
+        paths = (each["path"] for key, each in inputs.items() if key.startswith(keys))
+        return some((PureWindowsPath(path).name for path in paths), 20)
+
+    code, listed = names("model.source", f"model.{FURTHER_SOURCE}"), names("model.inputs")
+    covered = ["its settings and the valuation date"]
+    covered += [f"the version {model['version']}"] if model.get("version") else []
+    covered.append(f"the code in {code}" if code else "no code")
+    covered.append(f"the inputs {listed}" if listed else "no `inputs`")
+    return "; ".join(covered)
+
+
+def _narrowed(meaning: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in meaning.items() if key != FURTHER_SOURCE}
 
 
 def is_used(folder: Path) -> bool:

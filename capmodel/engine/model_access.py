@@ -11,13 +11,14 @@ import numpy as np
 from capmodel.arrays import Array, concatenate, take
 from capmodel.engine.assumptions import Assumptions
 from capmodel.engine.earlier import tabled_points
-from capmodel.engine.fingerprints import Fingerprints, resolved
+from capmodel.engine.fingerprints import Fingerprints, Stamp, file_stamp, resolved
 from capmodel.engine.identity import Identity, is_used
 from capmodel.engine.settings import Settings
 from capmodel.engine.spending import LARGE_SHARE, RunCounter
-from capmodel.errors import InputError
+from capmodel.errors import InputError, RunError, some
 from capmodel.files.config.loading import Where
-from capmodel.files.store.ledger import Ledger, copy_results, scenario_keys
+from capmodel.files.store.files import data_hash
+from capmodel.files.store.ledger import Ledger, copy_results, scenario_keys, withdrawn_batches
 from capmodel.files.store.points import KnownPoints
 from capmodel.files.store.system import require_room
 from capmodel.files.tables.record import recording
@@ -32,6 +33,10 @@ from capmodel.proxies.observations import ComponentCheck, Observer
 log = logging.getLogger(__name__)
 # The longest path in a model's folder of the ledger.
 _DEEPEST = 60
+_NO_CODE = (
+    "none of the model's code was found, so only a spot check could notice an edit to it. List its files under "
+    "`model.inputs`; or give `model.version`, and change that with the model."
+)
 
 
 @dataclass
@@ -43,6 +48,7 @@ class ModelAccess:
     out: Path
     pool: Pool
     may_run: bool = True  # False under --plan
+    lends_cap: bool = False  # what this run leaves of its cap goes to another, as among the steps of `change`
     _revision: str = ""  # of how a built-in model's tables are read
 
     @cached_property
@@ -55,14 +61,45 @@ class ModelAccess:
     def _identity(self) -> Identity:
         return Identity(self.settings, self.fingerprints)
 
+    @cached_property
+    def _stamps(self) -> dict[Path, Stamp]:
+        """Of the files of a firm's function or command, which may be read at any time during a run."""
+        traits = self.settings.model_traits
+        watched = self._identity.files if traits.firms_own and not traits.handed_off else []
+        return {path: self.fingerprints.stamp(path) for path in watched}
+
+    def _require_unedited(self) -> None:
+        """By the time of saving, since a file that reads as before may have been edited and restored."""
+        if edited := [path for path, stamp in self._stamps.items() if file_stamp(path) != stamp]:
+            raise RunError(
+                f"{some(edited)}: was saved during the run, so the results under way may be another model's, and are "
+                "not stored. The earlier ones are kept. Run again once the model is as it should be. If the model "
+                "itself writes this file, have it write outside its code and `inputs`."
+            )
+
+    @cached_property
+    def identity_warnings(self) -> list[str]:
+        model = self.settings.model
+        return [_NO_CODE] if model and not model.version and model.lacks_code() else []
+
+    @property
+    def widened(self) -> bool:
+        return self._identity.widens(self.home)
+
+    @property
+    def withdrawn(self) -> list[str]:
+        """Names what has been withdrawn from the ledger, so that stages which may have used it are stale."""
+        return withdrawn_batches(self.home) if self.settings.model_traits.handed_off else []
+
     @property
     def _roots(self) -> list[Path]:
         """The ledger in use, then the run folder's own if that is another."""
         return list(dict.fromkeys([self.settings.ledger or self.out / "ledger", self.out / "ledger"]))
 
     @cached_property
-    def _home(self) -> Path:
+    def home(self) -> Path:
         """This model's folder in the ledger. One that moves to a shared ledger keeps its name, and so its ids."""
+        _ = self._stamps  # taken before the files are read
         root = self._roots[0]
         if root.exists() and not root.is_dir():
             raise InputError(f"{self.where('ledger')}: {root} is a file. Give a folder.")
@@ -71,15 +108,24 @@ class ModelAccess:
 
     @property
     def identity(self) -> str:
-        return self._home.name
+        return self.home.name
 
     @cached_property
     def model(self) -> Model:
         settings, portable = self.settings, self.pool.scheduler is not None
         assert settings.model is not None
         tables = risks.loss_tables if (risks := self.assumptions.factors.risks) else {}
+        edition = data_hash(list(self._stamps.values()))
         context = BuildContext(
-            self.where, self.base, settings.valuation_date, self.identity, self.out, portable, self._home, tables
+            self.where,
+            self.base,
+            settings.valuation_date,
+            self.identity,
+            self.out,
+            portable,
+            self.home,
+            tables,
+            edition,
         )
         with recording() as read:
             model = settings.model.build(context)
@@ -100,7 +146,7 @@ class ModelAccess:
     @cached_property
     def heavy(self) -> Heavy:
         model, settings, traits = self.exact_model, self.settings, self.settings.model_traits
-        home = self._home.with_name(self.identity + self._revision)
+        home = self.home.with_name(self.identity + self._revision)
         if shared := len(self._roots) > 1:
             self._join_shared(home)
         about = {"model": resolved(settings.model), "valuation_date": settings.valuation_date}
@@ -120,6 +166,7 @@ class ModelAccess:
             noise=traits.noise,
         )
         heavy.watcher = self.counter
+        heavy.require_unedited = self._require_unedited
         if traits.firms_own and not is_used(home):
             heavy.before_running = self._say_what_changed
         return heavy
@@ -158,13 +205,15 @@ class ModelAccess:
         own = self.out / "ledger" / home.name
         if self.settings.model_traits.firms_own:
             own = self._identity.folder_in(own.parent) or home
+            if own != home:
+                self._identity.claim(own)
         copy_results(own, home)
 
     def _known_points(self, ledger: Ledger) -> KnownPoints:
         """The scenarios already valued. If the ledger did not store their factors, the run's tables supply them."""
-        self._identity.claim(self._home)
-        points = KnownPoints(self._home)
-        if len(ledger) and not (self._home / "points").is_dir():
+        self._identity.claim(self.home)
+        points = KnownPoints(self.home)
+        if len(ledger) and not (self.home / "points").is_dir():
             for factors in tabled_points(self.out, self.base):
                 keys = scenario_keys(factors)
                 valued = ledger.find(keys)[0]
@@ -172,7 +221,7 @@ class ModelAccess:
         return points
 
     def _say_what_changed(self) -> None:
-        if change := self._identity.change_from_others(self._home, self._roots, self.out):
+        if change := self._identity.change_from_others(self.home, self._roots, self.out):
             log.warning(change)
 
     def warnings(self, earlier: Sequence[str]) -> list[str]:
@@ -180,6 +229,7 @@ class ModelAccess:
         if "heavy" not in vars(self):
             return []
         heavy, found = self.heavy, []
+        found += [each for each in self.identity_warnings if each not in earlier]
         if heavy.failures:
             found.append(counted_as_worst(list(heavy.failures.values())))
         known = self.settings.model_traits.from_base or any(each.startswith(OPENING) for each in earlier)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from pathlib import PureWindowsPath
 
+from capmodel.engine.identity import coverage
 from capmodel.engine.overview import Overview, left_out_notes
 from capmodel.engine.stage import Stage
 from capmodel.engine.tables_read import report_tables, stored_records
@@ -53,5 +54,8 @@ def _inputs(reader: ReportReader) -> ReportSection:
         ("Seed", str(reader.run.index["config"]["seed"])),
         ("Versions", ", ".join(f"{name} {each}" for name, each in versions.items())),
     ]
+    model = reader.run.index["config"].get("model") or {}
+    if "inputs" in model:  # only a firm's own model has that key
+        lines.append(("The model's identity covers", coverage(model, files)))
     tables = [ReportTable.of("Files", columns, most=500), *report_tables(stored_records(reader.run, reader.results))]
     return ReportSection("How the inputs were read", lines=lines, tables=tables if files else [])

@@ -16,6 +16,7 @@ from capmodel.engine.context import Context
 from capmodel.engine.fingerprints import installation, resolved, stated_keys
 from capmodel.engine.overview import Overview
 from capmodel.engine.run_report import run_report
+from capmodel.engine.spot_check import SpotCheck
 from capmodel.engine.stage import Stage
 from capmodel.engine.tables_read import for_manifest, stored_records, table_warnings
 from capmodel.engine.upstream import Upstream
@@ -68,6 +69,8 @@ def execute(catalogue: Catalogue, context: Context, command: str, *, force: bool
         handoff = None if delegating else _handoff(context, needed)
         if handoff and context.models.may_run:
             _ask_early(context)
+        spot_check = SpotCheck(context, uses_model=not delegating and _uses_model(context, needed))
+        spot_check.before()
         waiting: dict[str, WaitingForResults] = {}
         for name in needed:
             # While one stage waits, those that do not depend on it go on, so that their requests share a trip.
@@ -79,6 +82,7 @@ def execute(catalogue: Catalogue, context: Context, command: str, *, force: bool
             except WaitingForResults as request:
                 waiting[name] = latest = request
         folder.adopt_index()
+        spot_check.after()
         if waiting:
             if handoff and (outstanding := handoff.waiting()):
                 write_atomically(context.out / "waiting.csv", csv_text(outstanding))
@@ -145,17 +149,21 @@ def _keys(context: Context, needed: list[str]) -> tuple[dict[str, str], dict[str
             meaning = context.fingerprints.of(sections)
             inputs[name] = context.fingerprints.inputs(sections)
             allowed = [asdict(context.spending.budgets[name])] if name in context.spending.budgets else []
+            withdrawn = context.models.withdrawn if "model" in sections else []
             keys[name] = data_hash(
-                [name, installation(), meaning, dated, [keys[earlier] for earlier in after], *allowed]
+                [name, installation(), meaning, dated, [keys[earlier] for earlier in after], *allowed, *withdrawn]
             )
     problems.raise_any()
     return keys, inputs
 
 
+def _uses_model(context: Context, needed: list[str]) -> bool:
+    return any("model" in context.graph.steps[name].uses for name in needed)
+
+
 def _handoff(context: Context, needed: list[str]) -> ExactModel | None:
     """Results are checked against the ledger on every call, even if every stage is up to date."""
-    wanted = any("model" in context.graph.steps[name].uses for name in needed)
-    if not (wanted and context.settings.model_traits.handed_off):
+    if not (_uses_model(context, needed) and context.settings.model_traits.handed_off):
         return None
     context.models.exact_model.reconcile(context.models.heavy.ledger)
     return context.models.exact_model

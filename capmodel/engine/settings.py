@@ -59,6 +59,11 @@ class Settings(Section):
         return self.section(kind) or kind()
 
     @property
+    def every_section(self) -> tuple[str, ...]:
+        """For `Step.uses`, in a stage that depends on the whole config. Where results are kept is no part of that."""
+        return tuple(name for name, value in self if value is not None and name not in self.OPERATIONAL)
+
+    @property
     def model_traits(self) -> Traits:
         return self.model.traits if self.model else Traits()
 

@@ -27,6 +27,8 @@ class Traits:
     extra_runs: int = 0  # scenarios that the seam values of its own accord: the base, for own funds
     tolerant: bool = False  # a scenario in which it fails counts as the worst loss
     noise: float | None = None  # the standard error of a result that comes with none, if that is declared
+    spot_check: str = "never"  # when a known scenario is valued again: also `auto` or `always`
+    folder: Path = Path()  # where a firm's function or command runs
     programme: bool = False  # it is a matching programme, whose data can be proxied
     book: bool = False  # and that programme is a book of cash flows
     from_base: bool = False  # it measures the loss from `risks.base`, which is then part of its identity
@@ -86,6 +88,10 @@ class ModelSettings(Section):
     def portable(self) -> dict[str, Any]:
         """For its identity: the settings that one system writes otherwise than another, in one form."""
         return {}
+
+    def lacks_code(self) -> bool:
+        """Whether it runs code of the firm's, none of which its identity covers."""
+        return False
 
     def own_risks(self, where: Where) -> Risks | None:
         """The risks that it brings with it, if it does."""

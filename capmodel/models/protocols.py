@@ -87,6 +87,13 @@ class ExactModel(Model):
     def reconcile(self, ledger: Ledger) -> None:
         """Check what has been handed back against the results in use."""
 
+    def withdraw(self, file: Path, *, corrected: bool) -> int:
+        """Take the results that were handed back in a file out of the ledger, and say how many they were.
+
+        If the file is the `corrected` one, they are those that differ from it.
+        """
+        raise NotImplementedError
+
     def waiting(self) -> Columns | None:
         """The scenarios that were asked for and are not back."""
         return None

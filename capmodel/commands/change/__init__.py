@@ -10,8 +10,7 @@ from capmodel.engine.stage import Key, Stage
 
 def step(settings: Settings) -> Step:
     lacks = first_lacking((settings.section(ChangeSettings), "a `change` section"))
-    uses = tuple(name for name, value in settings if value is not None and name not in settings.OPERATIONAL)
-    return Step(lacks=lacks, uses=uses, in_run=False)
+    return Step(lacks=lacks, uses=settings.every_section, in_run=False)
 
 
 STAGE = Stage(

@@ -244,6 +244,7 @@ def _restated(before: Reached, step: PlannedStep, context: Context) -> Reached:
 def _execute(context: Context, *, validates: bool) -> Overview:
     if context.settings.has_exact_model:
         context.models.heavy.before_running = None  # steps change the model on purpose, so do not warn of it
+    context.models.lends_cap = True
     context.says_warnings = False  # they are gathered, so that one which every step gives is said once
     whole = execute(catalogue(), context, _command(context))
     if not validates or "validate" in whole.results:

@@ -71,7 +71,8 @@ def _settings_of(run: RunFolder) -> dict[str, Any]:
     """By dotted key, each setting that has a value, and the start of each input file's hash."""
     leaves = tree.flatten(run.index["config"], children=_sections_within)
     settings = {key: value for key, value in leaves if value not in (None, [], [None, None])}
-    return settings | {f"{key} (contents)": each["sha256"][:12] for key, each in run.index["inputs"].items()}
+    inputs = {key: each for key, each in run.index["inputs"].items() if key != "ledger"}  # format 2 listed it
+    return settings | {f"{key} (contents)": each["sha256"][:12] for key, each in inputs.items()}
 
 
 def _sections_within(node: Any) -> tree.Children:

@@ -138,6 +138,10 @@ class Section(BaseModel):
         """Files that these settings stand for without naming them, such as a function's source."""
         return []
 
+    def further_code_files(self) -> list[Path]:
+        """Others that a wider search finds. They are listed apart because ledgers up to format 2 left them out."""
+        return []
+
 
 class TableFile(Section):
     """A table: its path alone, or a mapping with any of these keys."""

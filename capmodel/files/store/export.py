@@ -16,6 +16,9 @@ from capmodel.files.store.folder import INDEX
 from capmodel.files.store.ledger import Ledger, scenario_keys
 from capmodel.files.store.parquet import StoredTable
 
+# In a model's folder: the record of its spot checks.
+SPOT_CHECKS = "spot-checks.json"
+
 
 @dataclass(frozen=True)
 class ModelResults:
@@ -26,10 +29,12 @@ class ModelResults:
     valuation_date: str | None
     table: pa.Table
     without_factors: int
+    spot_check_runs: int
 
     def to_summary(self) -> dict[str, Any]:
         about = {"model": self.model, "type": self.kind, "valuation_date": self.valuation_date}
-        return about | {"results": self.table.num_rows, "without_factors": self.without_factors}
+        counts = {"without_factors": self.without_factors, "spot_check_runs": self.spot_check_runs}
+        return about | {"results": self.table.num_rows} | counts
 
 
 def read_ledger(path: Path, run: Path | None = None) -> list[ModelResults]:
@@ -68,7 +73,9 @@ def _held(folder: Path, run: Path | None) -> ModelResults:
         columns[f"factor:{name}" if name in columns or name in results else name] = pa.array(column, from_pandas=True)
     for name, column in results.items():
         columns[f"result:{name}" if name in columns else name] = pa.array(column, from_pandas=True)
-    return ModelResults(home.name, about.get("model", {}).get("type"), date, pa.table(columns), int((~named).sum()))
+    checked = sum(each["runs"] for each in (read_versioned(home / SPOT_CHECKS) or {}).get("checks", ()))
+    kind = about.get("model", {}).get("type")
+    return ModelResults(home.name, kind, date, pa.table(columns), int((~named).sum()), checked)
 
 
 def _known_factors(home: Path, run: Path | None) -> Iterator[tuple[Array, Columns]]:

@@ -120,11 +120,12 @@ def write_atomically(path: Path, content: bytes | str, *, sync: bool = True) -> 
         partial.unlink(missing_ok=True)
 
 
-def csv_text(columns: Mapping[str, Any]) -> str:
-    """Numbers at full precision. Text that a spreadsheet would run as a formula gets a leading quote."""
+def csv_text(columns: Mapping[str, Any], *, for_program: bool = False) -> str:
+    """Numbers at full precision. Text that a spreadsheet would run gets a leading quote, unless a program reads it."""
 
     def cell(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
+        like_formula = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@")
+        return f"'{value}" if like_formula and not for_program else value
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

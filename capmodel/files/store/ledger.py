@@ -2,7 +2,7 @@
 
 Each batch of results is one Arrow file, written once and named by the hash of its bytes. A crash can
 therefore lose only the batch in hand, and damage is confined to the files that it touches. Runs can share a
-ledger, since none ever changes a file.
+ledger, since none ever changes a file. A batch is void if there is a `.withdrawn` file of its name.
 """
 
 import hashlib
@@ -16,12 +16,14 @@ import numpy as np
 import pyarrow as pa
 from filelock import FileLock, Timeout
 
-from capmodel.arrays import STANDARD_ERROR, Array, Columns, is_standard_error, length
+from capmodel.arrays import STANDARD_ERROR, Array, Columns, is_standard_error, length, take
 from capmodel.errors import RunError
+from capmodel.files.store import system
 from capmodel.files.store.files import json_text, require_known_format, write_atomically
 from capmodel.version import FORMAT_VERSION
 
 log = logging.getLogger(__name__)
+_WITHDRAWN = ".withdrawn"
 _KEY = ("key_high", "key_low")
 
 
@@ -60,7 +62,8 @@ class Ledger:
     def refresh(self) -> None:
         """Take in the files that other runs have added."""
         names = os.listdir(self.folder) if self.folder.is_dir() else []
-        for name in sorted(set(names) - self._seen):
+        void = {name.removesuffix(_WITHDRAWN) + ".arrow" for name in names if name.endswith(_WITHDRAWN)}
+        for name in sorted(set(names) - self._seen - void):
             self._seen.add(name)
             if _is_batch(name) and (columns := self._read(self.folder / name)) is not None:
                 self._hold(columns)
@@ -123,8 +126,22 @@ class Ledger:
             write_atomically(self.folder / "model.json", json_text(about))
         name = f"{hashlib.sha256(content).hexdigest()[:32]}.arrow"
         write_atomically(self.folder / name, content)
+        (self.folder / name).with_suffix(_WITHDRAWN).unlink(missing_ok=True)  # the very same results have come back
         self._seen.add(name)
         self._hold(columns)
+
+    def withdraw(self, keys: Array) -> None:
+        """Set aside each batch that holds any of these scenarios, once its other results are stored afresh."""
+        for name in sorted(filter(_is_batch, self._seen)):
+            if (columns := self._read(self.folder / name)) is None:
+                continue
+            held = np.column_stack([columns.pop(each) for each in _KEY])
+            kept = ~np.isin(held[:, 0], keys[:, 0])
+            if not kept.all():
+                self.add(held[kept], take(columns, kept))
+                system.replace(self.folder / name, (self.folder / name).with_suffix(_WITHDRAWN))
+        self._runs, self._seen = [], set()
+        self.refresh()
 
     def _hold(self, run: dict[str, Array]) -> None:
         run = _sorted(run)
@@ -166,9 +183,14 @@ def copy_results(source: Path, target: Path) -> None:
     """Add what one model's folder holds to another folder of the same model."""
     for path in sorted(source.rglob("*")):
         copy = target / path.relative_to(source)
-        if (_is_batch(path.name) or path.name == "model.json") and not copy.exists():
+        if (_is_batch(path.name) or path.suffix == _WITHDRAWN or path.name == "model.json") and not copy.exists():
             copy.parent.mkdir(parents=True, exist_ok=True)
             write_atomically(copy, path.read_bytes())
+
+
+def withdrawn_batches(folder: Path) -> list[str]:
+    """The names of those in one model's folder."""
+    return sorted(path.stem for path in folder.rglob(f"[!.]*{_WITHDRAWN}"))
 
 
 def _is_batch(name: str) -> bool:

@@ -4,6 +4,7 @@ Another processor or library draws the same scenarios with another last bit, and
 scenario be recognised, and the ledger be exported.
 """
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,7 @@ class KnownPoints:
         self._folder = ledger_folder / "points"
         self._by_names: dict[str, Ledger] = {}
 
-    def _table(self, factors: Columns) -> Ledger:
+    def _table(self, factors: Iterable[str]) -> Ledger:
         name = data_hash(sorted(factors))[:8]
         if name not in self._by_names:
             self._by_names[name] = Ledger(self._folder / name, {"holds": "the factors of scenarios"})
@@ -40,6 +41,10 @@ class KnownPoints:
         if len(table) < _MOST_KEPT:
             new = ~table.find(keys)[0]
             table.add(keys[new], {name: np.asarray(values[new], dtype=float) for name, values in factors.items()})
+
+    def find(self, names: Iterable[str], keys: Array) -> tuple[Array, dict[str, Array]]:
+        """Which of these scenarios are known, and their factors; those of the others are undefined."""
+        return self._table(names).find(keys)
 
     def recognised(self, factors: Columns, rows: Array, rounding: float = ROUNDING) -> dict[str, Array]:
         """`factors`, in which any of these rows that is a known scenario but for rounding is that scenario."""

@@ -28,6 +28,22 @@ def typed(words: Sequence[str]) -> str:
     return " ".join(f'"{each}"' if set(each) & set("&|<>^();,'") and each[0] != '"' else each for each in quoted)
 
 
+def to_start(words: Sequence[str]) -> Sequence[str] | str:
+    """A command as `subprocess` must be given it. Windows hands a batch file to cmd, which has its own quoting."""
+    if not WINDOWS or not words[0].lower().endswith((".bat", ".cmd")):
+        return words
+    line = " ".join(map(_for_cmd, words))
+    return f'"{os.environ.get("COMSPEC", "cmd.exe")}" /e:on /v:off /d /s /c "{line}"'
+
+
+def _for_cmd(word: str) -> str:
+    if re.fullmatch(r"[\w#$*+\-./:?@\\]+", word):
+        return word
+    # Quotes do not stop cmd from expanding %NAME%. An empty slice of another variable after each % does.
+    escaped = word.replace('"', '""').replace("%", "%%cd:~,%")
+    return '"' + re.sub(r"(\\+)$", r"\1\1", escaped) + '"'
+
+
 def replace(source: Path, target: Path) -> None:
     """Rename a file or folder. Windows refuses while either is open, as it is for a moment to a virus scanner."""
     for pause in _PAUSES if WINDOWS else ():

@@ -1,14 +1,17 @@
 """Heavy results as a firm's own system returns them: rows of scenario and loss, or own funds, in any order."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from capmodel.arrays import STANDARD_ERROR, Array, Columns
 from capmodel.errors import InputError, some
-from capmodel.files.tables.cells import fold, readings
-from capmodel.files.tables.reader import read_table
+from capmodel.files.tables.cells import currencies, fold, readings
+from capmodel.files.tables.packing import open_content
+from capmodel.files.tables.reader import read_content
+from capmodel.files.tables.resaved import is_dash, may_be_cut_off, refuse_rounded_ids, require_decimal_mark
 from capmodel.files.tables.scenarios import ID_LABELS
 from capmodel.files.tables.source import Source
 from capmodel.files.tables.table import Column, Table
@@ -17,6 +20,8 @@ from capmodel.files.tables.table import Column, Table
 _AGREEMENT = 1e-9
 # Ids from here up are too large to be in a column by chance.
 _LARGE_IDS = 10**9
+# A repeated factor may be out by this share of its standard deviation, which moves a linear model's SCR by under 1%.
+_ECHO_SLACK = 0.02
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class ResultsLayout:
 @dataclass(frozen=True)
 class ReturnedRow:
     values: tuple[float, ...]  # the total, then each component
+    file: Path
     place: str
     standard_error: float = np.nan  # of the total, if the row gives one
 
@@ -38,8 +44,11 @@ class ReturnedRow:
 class ReturnedResults:
     """Good rows by scenario id, gathered from any number of files, and what was wrong with the rest."""
 
-    def __init__(self, layout: ResultsLayout) -> None:
-        self.layout = layout
+    def __init__(self, layout: ResultsLayout, *, by_hand: bool = False) -> None:
+        """Files that come `by_hand` may have been through a spreadsheet, or be only half copied."""
+        self.layout, self._by_hand = layout, by_hand
+        self.currencies: dict[Path, str] = {}  # of the files that name one
+        self.cut_off: list[str] = []  # a sentence on each last row that is held back
         self.good: dict[int, ReturnedRow] = {}
         self.faults: dict[int, str] = {}
         self.failed: set[int] = set()  # of the faults, those that say so, as #N/A does and a blank does not
@@ -50,9 +59,19 @@ class ReturnedResults:
 
     def read(self, source: Source, asked: Collection[int]) -> None:
         total, components = self.layout.total, self.layout.components
-        table = read_table(source, [*ID_LABELS, total, *components])
+        content = open_content(source)
+        table = read_content(content, [*ID_LABELS, total, *components])
+        if self._by_hand and may_be_cut_off(content, table, (total, *components, STANDARD_ERROR)):
+            self.cut_off.append(
+                f"{table.columns[0].place(len(table) - 1)}: the file ends here with no line end, so this row may be "
+                "cut off, and is held back. Copy the whole file; or, if it is whole, add a line end."
+            )
+            table = table.take(np.arange(len(table) - 1))
+            if not len(table):
+                return
         id_column = _id_column(table, asked, (total, *components, STANDARD_ERROR))
         ids = [_whole_number(text) for text in id_column.text()]
+        refuse_rounded_ids(id_column, ids, asked)
         self.tables.append((table, ids))
         if strangers := [each or text for each, text in zip(ids, id_column.text(), strict=True) if each not in asked]:
             self.strangers[table.name] = strangers
@@ -65,6 +84,9 @@ class ReturnedResults:
         if not summed:
             self._require_total(table)
         columns = [table.column(label) for label in labels[summed:]]
+        if self._by_hand:
+            require_decimal_mark(columns)
+            self._note_currency(source.file, table, columns)
         values = np.column_stack([column.parse() for column in columns])
         if not products:
             _refuse_rows_by_product(table, wanted, values[:, 0])
@@ -74,16 +96,27 @@ class ReturnedResults:
             if bad := [column for column, value in zip(columns, row, strict=True) if not self._valid(value)]:
                 text = bad[0].take(np.array([position])).text()[0]
                 self.faults[scenario] = f"{place}: '{bad[0].label}' of scenario {scenario} is '{text}', not a number."
-                self.failed |= {scenario} if text else set()
+                if is_dash(text):
+                    self.faults[scenario] += " A spreadsheet shows zero as a dash. Write 0, or #N/A if the run failed."
+                elif text:
+                    self.failed.add(scenario)
             elif position in bad_errors:
                 self.faults[scenario] = (
                     f"{place}: the standard error of scenario {scenario} is '{bad_errors[position]}'. Give a number "
                     "that is 0 or more, or leave it blank."
                 )
             elif products:
-                self._add_product(scenario, products[position], ReturnedRow(tuple(row), place, error))
+                self._add_product(scenario, products[position], ReturnedRow(tuple(row), source.file, place, error))
             else:
-                self._add(scenario, ReturnedRow((sum(row), *row) if summed else tuple(row), place, error))
+                self._add(scenario, ReturnedRow((sum(row), *row) if summed else tuple(row), source.file, place, error))
+
+    def _note_currency(self, file: Path, table: Table, amounts: Sequence[Column]) -> None:
+        columns = [*amounts, *filter(None, [table.find("currency", "ccy")])]
+        named = currencies(text for column in columns for text in column.text())
+        if len(named) > 1:
+            raise InputError(f"{table.name}: mixes {' and '.join(named)}, and nothing is converted. Give one currency.")
+        if named:
+            self.currencies[file] = named[0]
 
     def _valid(self, value: float) -> bool:
         """The firm may lose without limit, but not gain."""
@@ -129,7 +162,8 @@ class ReturnedResults:
             shown = values if self.layout.components else []
             # Products often share their paths. The sum of their errors holds however those are correlated.
             errors = [error for name in names if not np.isnan(error := parts[name].standard_error)]
-            self._add(scenario, ReturnedRow((sum(values), *shown), result.place, sum(errors) if errors else np.nan))
+            error = sum(errors) if errors else np.nan
+            self._add(scenario, replace(result, values=(sum(values), *shown), standard_error=error))
 
     def _add(self, scenario: int, result: ReturnedRow) -> None:
         total, *parts = result.values
@@ -147,20 +181,24 @@ class ReturnedResults:
                 f"{earlier.values[0]:.12g} at {earlier.place}. Remove the wrong one."
             )
 
-    def check_echo(self, ids: Array, factors: Columns) -> None:
-        """Where a file repeats a scenario's factors, they must be the ones that were asked for."""
+    def check_echo(self, ids: Array, factors: Columns, known: Columns) -> None:
+        """Where a file repeats a scenario's factors, they must be the ones that were asked for.
+
+        The `known` scenarios show each factor's spread.
+        """
         wanted = {scenario: position for position, scenario in enumerate(ids.tolist())}
         for table, theirs in self.tables:
             rows = np.array([at for at, scenario in enumerate(theirs) if scenario in wanted], dtype=int)
             for name, values in factors.items():
-                if not len(rows) or name in self.layout.components or (column := table.find(name)) is None:
+                column = table.find(name, f"'{name}") if len(rows) and name not in self.layout.components else None
+                if column is None:
                     continue
                 echoed, asked = column.take(rows).parse(), values[[wanted[theirs[at]] for at in rows]]
-                # Loose enough for a spreadsheet that shows a few decimals.
-                for at in np.flatnonzero(np.abs(echoed - asked) > 0.01 * np.abs(values).max() + 0.005):
+                slack = _ECHO_SLACK * _spread(np.append(known.get(name, ()), values))
+                for at in np.flatnonzero(np.abs(echoed - asked) > slack):
                     self.conflicts[theirs[rows[at]] or 0] = (
                         f"{column.place(rows[at])}: {name} is {echoed[at]:g}, but {asked[at]:g} was requested. "
-                        "Value the scenarios as requested, and keep each id with its row."
+                        "Value the scenarios as requested, not rounded, and keep each id with its row."
                     )
 
     def usable(self, scenario: int) -> bool:
@@ -177,13 +215,14 @@ class ReturnedResults:
         errors = np.array([self.good[scenario].standard_error for scenario in ids])
         return dict(zip(names, rows.T, strict=True)) | ({} if np.isnan(errors).all() else {STANDARD_ERROR: errors})
 
-    def problems(self, *, but_failures: bool = False) -> list[str]:
+    def problems(self, ids: Collection[int] | None = None, *, but_failures: bool = False) -> list[str]:
+        """Of these scenarios, or of all."""
         faults = [
-            fault
+            (each, fault)
             for each, fault in self.faults.items()
             if each not in self.good and not (but_failures and each in self.failed)
         ]
-        return [*self.conflicts.values(), *faults]
+        return [text for each, text in (*self.conflicts.items(), *faults) if ids is None or each in ids]
 
     def incomplete(self, ids: Sequence[int]) -> str:
         """A sentence on those of these scenarios that have rows for only some products; empty if none has."""
@@ -193,6 +232,12 @@ class ReturnedResults:
         names = self.layout.components or self.layout.products
         absent = [name for name in names if name not in self._by_product[partial[0]]]
         return f"{len(partial):,} scenario(s) lack a product's row: {partial[0]} has none for {some(absent)}."
+
+
+def _spread(values: Array) -> float:
+    """A factor's standard deviation; or half its size, if there are too few different values to show that."""
+    distinct = np.unique(values)
+    return float(distinct.std() if len(distinct) >= 10 else np.abs(values).max() / 2)
 
 
 def _standard_errors(table: Table) -> tuple[list[float], dict[int, str]]:
@@ -249,8 +294,8 @@ def _refuse_rows_by_product(table: Table, wanted: Mapping[int, int], totals: Arr
             )
 
 
-def agree(one: Array, other: Array) -> Array:
-    return np.isclose(one, other, rtol=_AGREEMENT, atol=0.0)
+def agree(one: Array, other: Array | float) -> Array:
+    return np.isclose(one, other, rtol=_AGREEMENT, atol=0.0, equal_nan=True)
 
 
 def _whole_number(text: str) -> int | None:

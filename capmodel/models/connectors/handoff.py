@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,8 +11,9 @@ from typing import Literal
 import numpy as np
 
 from capmodel.arrays import STANDARD_ERROR, Array, Columns, concatenate, slices, take
+from capmodel.capital.figures import Bounded
 from capmodel.errors import InputError, Problems, WaitingForResults, some
-from capmodel.files.config.values import File, Label, option
+from capmodel.files.config.values import File, Label, Names, option
 from capmodel.files.store.files import csv_text, data_hash, write_atomically
 from capmodel.files.store.ledger import Ledger, scenario_keys
 from capmodel.files.store.points import KnownPoints
@@ -20,6 +22,7 @@ from capmodel.files.tables.results import ResultsLayout, ReturnedResults, agree
 from capmodel.files.tables.source import Source
 from capmodel.models.base import BuildContext, Traits
 from capmodel.models.connectors.request_ids import next_request_id, request_ids
+from capmodel.models.connectors.screening import Results, suspects
 from capmodel.models.connectors.settings import ReturnsFiles
 from capmodel.models.failures import FITTING_REMEDY, WORST_REMEDY
 from capmodel.models.protocols import (
@@ -31,7 +34,9 @@ from capmodel.parallel import Pool
 from capmodel.risks.loss_table import LossTable, year_column
 
 log = logging.getLogger(__name__)
-_NOT_RESULTS = (".md", ".pdf", ".log", ".tmp", ".doc", ".docx", ".ini", ".db", ".png")
+_NOT_RESULTS = (".md", ".pdf", ".log", ".tmp", ".doc", ".docx", ".ini", ".db", ".png", ".withdrawn")
+_WITHDRAW = "`capmodel withdraw CONFIG FILE`"
+_IF_STORED = f"A wrong file whose results are already stored is taken back by {_WITHDRAW}."
 
 
 @dataclass
@@ -48,6 +53,8 @@ class HandoffModel(ExactModel):
     decimal: str | None = None
     label: str | None = None
     loss_tables: dict[str, LossTable] = field(default_factory=dict)  # a request names each one's year
+    accept: tuple[str, ...] = ()  # the names of files that are not screened
+    stored: Ledger | None = None  # the results in use, once it is open
     outstanding: list[dict[str, Array]] = field(default_factory=list)
 
     MAY_TOLERATE = True
@@ -55,24 +62,95 @@ class HandoffModel(ExactModel):
     def run(self, request: ValuationRequest, pool: Pool) -> Iterator[tuple[Array, Valuation]]:
         factors = request.factors
         labels = self._issue(factors, request.keys)
-        returned, unreadable = self._returned(set(labels.tolist()))
-        returned.check_echo(labels, factors)
-        back = np.array([returned.usable(each) for each in labels.tolist()])
+        keys, issued = self.issued.entries()
+        known, points = KnownPoints(self.issued.folder.parent).find(self.factors, keys)
+        returned, unreadable = self._returned(set(issued["id"].tolist()))
+        returned.check_echo(labels, factors, take(points, known))
+        matrix = np.column_stack([np.where(known, points.get(name, np.nan), np.nan) for name in self.factors])
+        held_back, doubts = self._screen(returned, matrix, labels, request.expected)
+        back = np.array(
+            [returned.usable(each) and returned.good[each].file not in held_back for each in labels.tolist()]
+        )
         yield np.flatnonzero(back), returned.valuation(labels[back].tolist())
         failed = np.array([returned.has_failed(each) for each in labels.tolist()])
-        problems = returned.problems(but_failures=request.tolerant)
+        problems = returned.problems(set(labels.tolist()), but_failures=request.tolerant)
         if failed.any() and not request.tolerant:
             real = f"These are real scenarios. {WORST_REMEDY}"
             problems.insert(0, f"These are fitting points. {FITTING_REMEDY}" if request.ids is None else real)
         absent = np.flatnonzero(~back & ~failed)
-        _refuse(problems + (unreadable if len(absent) else []))
+        _refuse(problems + (doubts + unreadable if len(absent) else []))
         request.failed.update({row: returned.faults[labels[row]] for row in np.flatnonzero(failed).tolist()})
         if len(absent):
             self.outstanding.append(self._rows(labels, factors, absent))
-            raise WaitingForResults(f"{self.instructions()} {returned.incomplete(labels.tolist())}".rstrip())
+            sentences = [self.instructions(), returned.incomplete(labels.tolist()), *returned.cut_off]
+            raise WaitingForResults(" ".join(filter(None, sentences)))
+
+    def _screen(
+        self, returned: ReturnedResults, factors: Array, labels: Array, expected: Bounded | None
+    ) -> tuple[set[Path], list[str]]:
+        """The files whose results must not yet be stored, and why.
+
+        `factors` has a row for each id ever issued, and `expected` one for each of `labels`.
+        """
+        currencies = {file: code for file, code in returned.currencies.items() if file.name not in self.accept}
+        if len(set(currencies.values())) > 1:
+            one_of_each = {code: file for file, code in currencies.items()}
+            named = "; ".join(f"{file} is in {code}" for code, file in one_of_each.items())
+            return set(currencies), [f"{named}. Nothing is converted, so give one currency. {_IF_STORED}"]
+        files, stored = self._new_and_stored(returned, factors, labels, expected)
+        found = suspects(files, stored)
+        doubts = [
+            f"{file}: its results are about {how}, so one side may be in other units, another currency or the other "
+            "sign. If all is right, list this file's name under `model.accept`."
+            for file, how in found.items()
+        ]
+        if found and not len(stored.totals):
+            return set(map(Path, files)), doubts  # it may as well be the other files that are wrong
+        return set(map(Path, found)), doubts + [_IF_STORED] * bool(doubts)
+
+    def _new_and_stored(
+        self, returned: ReturnedResults, factors: Array, labels: Array, expected: Bounded | None
+    ) -> tuple[dict[str, Results], Results]:
+        """The results that the ledger lacks, by file; and those that it holds."""
+        assert self.stored is not None
+        keys, issued = self.issued.entries()
+        found, held = self.stored.find(keys)
+        totals = np.where(found, held.get(self.returns, np.nan), np.nan)
+        row_of = {label: row for row, label in enumerate(issued["id"].tolist())}
+        predictions = np.full((3, len(keys)), np.nan)
+        if expected is not None:
+            predictions[:, [row_of[each] for each in labels.tolist()]] = expected.loss, expected.lower, expected.upper
+        by_file = defaultdict(list)
+        for label, result in returned.good.items():
+            row = row_of[label]
+            if not found[row] and returned.usable(label) and result.file.name not in self.accept:
+                totals[row] = result.values[0]
+                by_file[str(result.file)].append(row)
+
+        def part(rows: Array | list[int]) -> Results:
+            return Results(totals[rows], factors[rows], Bounded(*predictions[:, rows]))
+
+        return {file: part(rows) for file, rows in by_file.items()}, part(found)
+
+    def withdraw(self, file: Path, *, corrected: bool) -> int:
+        assert self.stored is not None
+        keys, issued = self.issued.entries()
+        labels, returned = issued["id"].tolist() if issued else [], ReturnedResults(self.layout)
+        returned.read(Source(file, decimal=self.decimal), set(labels))
+        if not returned.good:
+            raise InputError(f"{file}: has no result that this run folder asked for. Check --out and --set.")
+        found, held = self.stored.find(keys)
+        rows = np.flatnonzero(found & np.isin(labels, list(returned.good)))
+        theirs = returned.valuation([labels[row] for row in rows])
+        compared = list(theirs) if corrected else [self.returns]
+        same = np.all([agree(theirs[name], held[name][rows] if name in held else np.nan) for name in compared], axis=0)
+        wrong = rows[~same if corrected else same]
+        self.stored.withdraw(keys[wrong])
+        return len(wrong)
 
     def open(self, ledger: Ledger) -> None:
         """Request files tell which scenarios were asked for, where the ledger kept only their keys."""
+        self.stored = ledger
         self.issued.refresh()
         home = self.issued.folder.parent
         if (home / "points").is_dir():
@@ -80,7 +158,7 @@ class HandoffModel(ExactModel):
         points = KnownPoints(home)
         for path in self._request_files():
             table = read_table(Source(path))
-            columns = [table.find(name) for name in self.factors]
+            columns = [table.find(name, f"'{name}") for name in self.factors]
             factors = {name: each.parse() for name, each in zip(self.factors, columns, strict=True) if each}
             if len(factors) == len(self.factors):
                 keys = scenario_keys(factors)
@@ -110,6 +188,8 @@ class HandoffModel(ExactModel):
         returned, unreadable = self._returned(set(labels).union(*self._request_files().values()))
         for message in unreadable:
             log.warning(f"{message} The file is passed over.")
+        if idle := set(self.accept) - {path.name for path in self.results.rglob("*")}:
+            log.warning(f"`model.accept` lists {some(sorted(idle))}, which is not in {self.results}. Remove it.")
         others = set().union(*self._request_files("request-").values()) if self.label else set()
         for name, rows in returned.strangers.items():
             if not (unrequested := [each for each in rows if each not in others]):
@@ -120,10 +200,8 @@ class HandoffModel(ExactModel):
             )
         found, held = ledger.find(keys)
         problems = list(returned.conflicts.values())
-        remedy = (
-            f" If that was wrong, change the model's `version`, or delete {ledger.folder} and run with --force to "
-            "read every result afresh."
-        )
+        problems[:0] = [_IF_STORED] if problems and found.any() else []
+        remedy = f" If this file is the right one, run {_WITHDRAW} on it with --corrected."
         for row in np.flatnonzero(found):
             result = returned.good.get(labels[row])
             if result is not None and not agree(np.array(result.values[0]), held[self.returns][row]):
@@ -138,7 +216,7 @@ class HandoffModel(ExactModel):
         if late := [each for each in results if each is not None and each.standard_error > 0]:
             log.warning(
                 f"{late[0].place}: {len(late):,} result(s) now have a standard error, but were taken without one. "
-                f"Set `model.noise`; or delete {ledger.folder}/*.arrow and run with --force, to read them afresh."
+                f"Set `model.noise`; or run {_WITHDRAW} on the file with --corrected, to read them afresh."
             )
 
     def _issue(self, factors: Columns, keys: Array) -> Array:
@@ -183,7 +261,7 @@ class HandoffModel(ExactModel):
         return {path: set(read_table(Source(path)).columns[0].ids().tolist()) for path in paths}
 
     def _returned(self, asked: set[int]) -> tuple[ReturnedResults, list[str]]:
-        returned, unreadable = ReturnedResults(self.layout), Problems()
+        returned, unreadable = ReturnedResults(self.layout, by_hand=True), Problems()
         for path in sorted(self.results.rglob("*")):
             hidden = any(part.startswith((".", "~$")) for part in path.relative_to(self.results).parts)
             request = path.parent == self.requests and path.name.startswith("request-")
@@ -208,6 +286,7 @@ class HandoffSettings(ReturnsFiles):
     label: Label | None = option(
         None, "Marks requests, by name and in a column `step`, where models share the folders."
     )
+    accept: Names = option((), "Files of results, by name, that are right though screening doubts their units.")
 
     @property
     def traits(self) -> Traits:
@@ -223,7 +302,8 @@ class HandoffSettings(ReturnsFiles):
                 f"{context.where('model', 'label')}: needs the column `step`. Rename that factor or parameter."
             )
         issued = Ledger(context.ledger / "requested", {"holds": "the ids of requested scenarios"})
-        options = self.model_dump(include={"requests", "results", "parameters", "returns", "batch", "decimal", "label"})
+        passed_on = {"requests", "results", "parameters", "returns", "batch", "decimal", "label", "accept"}
+        options = self.model_dump(include=passed_on)
         return HandoffModel(
             tuple(context.base),
             identity=context.identity,

@@ -8,6 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from capmodel.errors import InputError
+from capmodel.files.store.system import to_start
+from capmodel.files.tables.decoding import decode
 from capmodel.models.connectors import watcher
 
 # Where there are no process groups, a command's children are noted this often, while their parent still leads to them.
@@ -20,6 +23,16 @@ def _apart() -> dict[str, Any]:
     if sys.platform == "win32":
         return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
     return {"start_new_session": True}
+
+
+def last_output(log: Path) -> list[str]:
+    """The last lines that a command printed, in whichever encoding it uses."""
+    raw = log.read_bytes()[-4000:].lstrip(bytes(range(0x80, 0xC0)))  # the cut may fall within a UTF-8 character
+    try:
+        text = decode(raw, log, warn=lambda _: None)
+    except InputError:
+        text = raw.decode(errors="replace")
+    return text.splitlines()[-15:]
 
 
 class Supervisor:
@@ -44,7 +57,7 @@ class Supervisor:
         with log.open("wb") as output:
             try:
                 process = subprocess.Popen(
-                    arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=output, stderr=output, **_apart()
+                    to_start(arguments), cwd=folder, stdin=subprocess.DEVNULL, stdout=output, stderr=output, **_apart()
                 )
             except OSError as error:
                 return f"could not start ({error.strerror}); check its path, its #! line and that it is executable"

@@ -17,7 +17,7 @@ from capmodel.models.base import BuildContext, Traits
 from capmodel.models.connectors.function import PythonModel
 from capmodel.models.connectors.returned import by_scenario, shaped
 from capmodel.models.connectors.settings import InConfigFolder
-from capmodel.models.connectors.user_code import UserFunction, own_copy, source_files
+from capmodel.models.connectors.user_code import UserFunction, imported_further, own_copy, source_files
 from capmodel.models.matching.programme import Layout
 from capmodel.models.matching.programme_model import MatchingModel
 from capmodel.models.protocols import OWN_FUNDS, Model, NestedModel
@@ -130,9 +130,14 @@ class PythonSettings(InConfigFolder):
     def code_files(self) -> list[Path]:
         return source_files(self.function.rpartition(":")[0], self.folder)
 
+    def further_code_files(self) -> list[Path]:
+        known = self.code_files()
+        return [each for each in imported_further(known, self.folder) if each not in known]
+
     def build(self, context: BuildContext) -> Model:
         with located(context.where("model", "function")):
-            files = [*self.code_files(), *(file for each in self.inputs for file in files_in(each))]
+            inputs = [file for each in self.inputs for file in files_in(each)]
+            files = [*self.code_files(), *self.further_code_files(), *inputs]
             function = UserFunction.find(self.function, self.folder, files, portable=context.portable)
             function = replace(function, keywords=self.parameters)
             function.check_takes(3 if self.nested else 1)

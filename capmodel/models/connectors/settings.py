@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
@@ -68,6 +69,8 @@ class OwnModel(ModelSettings):
         "decimal",
         "products",
         "label",
+        "accept",
+        "spot_check",
     )
 
     @property
@@ -103,6 +106,13 @@ class ReturnsFiles(OwnModel):
 
 class InConfigFolder(OwnModel):
     folder: File = option(".", "The model's working folder. Default: that of the config that names it.")
+    spot_check: Literal["auto", "always", "never"] = option(
+        "auto", "When a known scenario is valued again, to test that the ledger's results are still the model's."
+    )
+
+    @property
+    def traits(self) -> Traits:
+        return replace(super().traits, spot_check=self.spot_check, folder=self.folder)
 
     @classmethod
     def from_short_form(cls, value: object) -> object:

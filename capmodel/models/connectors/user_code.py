@@ -13,6 +13,7 @@ import sys
 import tempfile
 import threading
 import traceback
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import chdir, contextmanager, redirect_stdout
 from copy import deepcopy
@@ -32,6 +33,8 @@ _LOCK = threading.RLock()
 _LOADED: dict[str, tuple[Path, Path, Callable[..., Any]]] = {}
 _MODULES: dict[str, ModuleType] = {}  # those that were loaded from a file
 _HELPERS: set[str] = set()
+
+_LONGEST_SCRIPT = 2**22  # bytes; a longer file with no suffix is a compiled program
 
 ONE_AT_A_TIME = "If it values one scenario at a time, set `vectorised: false` under `model`."
 # What Python, NumPy and pandas say when code written for one number is given many.
@@ -71,6 +74,48 @@ def source_files(target: str, folder: Path) -> list[Path]:
     return found
 
 
+def imported_further(files: Sequence[Path], folder: Path, roots: Sequence[Path] = ()) -> list[Path]:
+    """These files, then all that they import, also from `roots` and from folders whose paths they join from parts.
+
+    A file of any name is read as Python if it can be. Installed packages are not searched.
+    """
+    found, searched = list(files), [*(each.parent for each in files[:1]), *roots]
+    for path in found:
+        if _is_installed(path) or path.suffix not in (".py", ".pyw", ""):
+            continue
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                nodes = list(ast.walk(ast.parse(read_bytes(path, _LONGEST_SCRIPT))))
+        except (SyntaxError, ValueError):
+            continue
+        if _changes_import_path(nodes):
+            starts = (folder, path.parent, path.parent.parent)
+            named = (start / text for text in sorted(_joined_paths(nodes)) for start in starts)
+            searched += [each for each in named if os.path.isdir(each) and not _is_installed(each)]
+        found += [each for each in _modules(nodes, path, searched, installed=False) if each not in found]
+    return found
+
+
+def _is_installed(path: Path) -> bool:
+    return bool({"site-packages", "dist-packages"} & set(path.parts))
+
+
+def _changes_import_path(nodes: Sequence[ast.AST]) -> bool:
+    return any(isinstance(node, ast.Attribute) and ast.unparse(node) == "sys.path" for node in nodes)
+
+
+def _joined_paths(nodes: Sequence[ast.AST]) -> set[str]:
+    """The texts within each call or operation as one path, as in `join("src", "lib")` and `here / "src" / "lib"`."""
+    paths = set()
+    for node in nodes:
+        if isinstance(node, ast.Call | ast.BinOp):
+            constants = [each for each in ast.walk(node) if isinstance(each, ast.Constant)]
+            constants.sort(key=lambda each: (each.lineno, each.col_offset))
+            if texts := [each.value for each in constants if isinstance(each.value, str)]:
+                paths |= {"/".join(texts), "/".join(texts).lstrip("/")}
+    return paths
+
+
 def _imported(path: Path, roots: list[Path], folder: Path) -> list[Path]:
     """The files that it imports. Any folder that it names while changing `sys.path` is added to `roots`."""
     if path.suffix != ".py":
@@ -82,12 +127,17 @@ def _imported(path: Path, roots: list[Path], folder: Path) -> list[Path]:
             raise
         raise InputError(f"{path}, line {getattr(error, 'lineno', 1)}: {error.args[0]}. Mend the Python.") from None
     # In a folder of installed packages, the others are not part of this model.
-    root, installed = roots[0], roots[0].name in ("site-packages", "dist-packages")
-    if not installed and any(isinstance(node, ast.Attribute) and ast.unparse(node) == "sys.path" for node in nodes):
+    installed = roots[0].name in ("site-packages", "dist-packages")
+    if not installed and _changes_import_path(nodes):
         texts = {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
         named = (start / text for text in sorted(texts) for start in (folder, path.parent, path.parent.parent))
         roots += [each for each in named if os.path.isdir(each) and "site-packages" not in each.parts]
-    modules = []
+    return _modules(nodes, path, roots, installed=installed)
+
+
+def _modules(nodes: Sequence[ast.AST], path: Path, roots: Sequence[Path], *, installed: bool) -> list[Path]:
+    """The files under `roots` that a file's import statements name."""
+    root, modules = roots[0], []
     for node in nodes:
         if isinstance(node, ast.Import):
             modules += [(start, alias.name) for start in roots for alias in node.names]

@@ -1,0 +1,235 @@
+"""Values a known scenario again, to test that the ledger's results are still the model's.
+
+An identity covers only the files that can be found or are declared. This test needs no such guess, but costs a heavy
+run, so it is made only when there is a reason. Its results stay out of the ledger and of every stage.
+"""
+
+import logging
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from capmodel.arrays import STANDARD_ERROR, Array
+from capmodel.engine.context import Context
+from capmodel.engine.identity import is_used
+from capmodel.engine.neighbours import changed_neighbours, neighbours
+from capmodel.engine.spending import distinct_runs
+from capmodel.errors import InputError, RunError, some
+from capmodel.files.store.export import SPOT_CHECKS
+from capmodel.files.store.files import json_text, read_versioned, write_atomically
+from capmodel.files.store.points import KnownPoints
+from capmodel.version import FORMAT_VERSION
+
+log = logging.getLogger(__name__)
+
+# A database or a library can change with no trace on the disk. This bounds that risk at one run a day.
+_TRUSTED_FOR = timedelta(days=1)
+_AGED = "the ledger was last tested over a day ago"
+# Further runs, made only if the first differs from the ledger, which tell noise from an edit.
+_REPEATS = 3
+# Results agree to this share of their size: single precision, summed in another order, does.
+_ROUNDING = 1e-6
+# The chance of taking normal noise for an edit.
+_FALSE_ALARM = 1e-4
+_REMEDY = (
+    "Undo the change; or list what changed under `model.inputs`, or give a new `model.version`, to value afresh. If "
+    "the model is only noisy, state `model.noise`."
+)
+
+
+@dataclass
+class _History:
+    """What a model's folder in the ledger keeps of its spot checks."""
+
+    trusted_since: str
+    neighbours: dict[str, Any]  # as they were then
+    checks: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def failed(self) -> bool:
+        return bool(self.checks) and not self.checks[-1]["passed"]
+
+
+@dataclass(frozen=True)
+class _Known:
+    """A scenario, and what the ledger holds for it."""
+
+    scenario: dict[str, float]
+    total: float
+    standard_error: float  # NaN if none is stated
+    rounding: float
+
+
+class SpotCheck:
+    """For one command. Call `before` its stages and `after` them."""
+
+    def __init__(self, context: Context, *, uses_model: bool) -> None:
+        self._context, self._models = context, context.models
+        self._when = context.settings.model_traits.spot_check
+        self._folder = context.settings.model_traits.folder
+        self._applies = (
+            uses_model and self._when != "never" and context.settings.has_exact_model and self._models.may_run
+        )
+        self._reason = ""
+        self._known: _Known | None = None  # while a check is due
+
+    def before(self) -> None:
+        if not self._applies:
+            return
+        if self._context.settings.ledger and not is_used(self._models.home):
+            _ = self._models.heavy  # brings in the run folder's own results
+        used = is_used(self._models.home)
+        if not used or not self._path.is_file():
+            self._save(_History(_now(), self._neighbours()))
+        history = self._history()
+        self._reason = self._why(history) if used else ""
+        self._known = self._choose(history) if self._reason else None
+        if self._known and self._has_room(history):
+            self._check(self._known)
+        elif self._known and history.failed:
+            raise InputError(
+                f"{self._context.where('model')}: failed its last spot check, and `spend` leaves no room for another. "
+                "Give a new `model.version`, to value afresh. If the change is undone, set `model.spot_check: never`."
+            )
+
+    def after(self) -> None:
+        """A cap that had no run to spare may have one, now that the stages have taken what they need."""
+        if self._known and self._has_room(self._history()):
+            self._check(self._known)
+        elif self._known:
+            log.log(
+                logging.INFO if self._reason == _AGED else logging.WARNING,
+                f"a spot check is due, since {self._reason}, but `spend` leaves no room for it. If the model has "
+                "changed, list what changed under `model.inputs`, or give a new `model.version`.",
+            )
+
+    def _why(self, history: _History) -> str:
+        """Empty if no check is worth a run."""
+        model = self._context.settings.model
+        assert model is not None
+        if history.failed:
+            return "the last one failed"
+        if self._when == "always":
+            return "`spot_check` is `always`"
+        if model.lacks_code():
+            return "none of the model's code was found"
+        if self._models.widened and not history.checks:
+            return "these results were stored before all of the model's code was found"
+        if changed := changed_neighbours(self._folder, history.neighbours):
+            return f"{some(changed)} changed beside the model, outside its identity"
+        return _AGED if datetime.now(UTC) - datetime.fromisoformat(history.trusted_since) > _TRUSTED_FOR else ""
+
+    def _choose(self, history: _History) -> _Known | None:
+        """The worst loss, since the SCR rests on the tail; and after each check that passes, the next worst."""
+        heavy = self._models.heavy
+        keys, results = heavy.ledger.entries()
+        known, factors = KnownPoints(self._models.home).find(heavy.model.factors or self._models.base, keys)
+        totals = results.get(heavy.model.returns, np.zeros(0))
+        rows = np.flatnonzero(known & np.isfinite(totals))
+        if not len(rows):
+            return None
+        worst_first = rows[np.argsort(totals[rows] if heavy.extras else -totals[rows], kind="stable")]
+        row = worst_first[sum(each["passed"] for each in history.checks) % len(rows)]
+        stated = results[STANDARD_ERROR][row] if STANDARD_ERROR in results else np.nan
+        error = stated if np.isfinite(stated) else self._context.settings.model_traits.noise or np.nan
+        rounding = _ROUNDING * max(abs(totals[row]), np.median(np.abs(totals[rows])))
+        scenario = {name: float(values[row]) for name, values in factors.items()}
+        return _Known(scenario, float(totals[row]), float(error), float(rounding))
+
+    def _has_room(self, history: _History) -> bool:
+        """Whether the cap would hold even if every stage still to be computed took its whole share."""
+        context, spend = self._context, self._context.settings.spend
+        if spend is None or not (spend.runs or spend.trips):
+            return True
+        if spend.runs is None or spend.trips or self._models.lends_cap:
+            return False
+        folder, budgets, shared = context.upstream.folder, context.spending.budgets, bool(context.settings.ledger)
+        done = {stage: folder.summary(stage).get("heavy_runs") or 0 for stage in budgets if not folder.fault(stage)}
+        spent = max(distinct_runs(folder, done), 0 if shared else len(self._models.heavy.ledger))
+        promised = sum(budget.runs or 0 for stage, budget in budgets.items() if stage not in done)
+        checks = sum(each["runs"] for each in history.checks if not shared or each["run"] == str(context.out))
+        return spent + promised + context.spending.extra_runs + checks + 1 + _REPEATS <= spend.runs
+
+    def _check(self, known: _Known) -> None:
+        from scipy.stats import norm
+
+        self._known, heavy, before = None, self._models.heavy, self._history()
+        log.info(f"spot check: valuing a known scenario again, since {self._reason}")
+        stated_noise = norm.isf(_FALSE_ALARM / 2) * np.sqrt(2) * np.nan_to_num(known.standard_error)
+        beside, runs, allowed = self._neighbours(), 1, max(known.rounding, stated_noise)
+        try:
+            found = heavy.again(known.scenario, 1)
+            if abs(found[0] - known.total) > allowed:
+                runs += _REPEATS
+                found = np.append(found, heavy.again(known.scenario, _REPEATS))
+                allowed = max(allowed, _noise_margin(found, known.rounding))
+            if not np.isfinite(found).all():
+                raise RunError("the model now gives no finite result in that scenario.")
+        except RunError as error:
+            self._record(before, {"runs": runs, "passed": not before.failed, "error": str(error).splitlines()[0]})
+            if before.failed:
+                raise
+            log.warning(f"the spot check could not be made, and the ledger's results are used untested: {error}")
+            return
+        passed = bool(abs(found.mean() - known.total) <= allowed)
+        if passed:
+            # A file that the check itself changed is one that the model writes.
+            written = changed_neighbours(self._folder, beside)
+            before.trusted_since = _now()
+            before.neighbours = {name: each for name, each in beside.items() if name not in written}
+        self._record(before, {"runs": runs, "passed": passed, **asdict(known), "found": found.tolist()})
+        cost = f"{runs} heavy run(s), beside those of the stages"
+        if not passed:
+            values = some((f"{name} = {value:.6g}" for name, value in known.scenario.items()), 10)
+            raise InputError(
+                f"{self._context.where('model')}: has changed in a way that its identity does not cover. With "
+                f"{values}, it now gives {found.mean():.8g}, and the ledger holds {known.total:.8g}. {_REMEDY} "
+                f"This spot check took {cost}."
+            )
+        noisy = f" The model is noisy, so a change under {allowed:.2g} would pass." if allowed > known.rounding else ""
+        log.info(f"spot check: agrees with the ledger, at {cost}.{noisy}")
+
+    @property
+    def _path(self) -> Path:
+        return self._models.home / SPOT_CHECKS
+
+    def _neighbours(self) -> dict[str, Any]:
+        context = self._context
+        inputs = [Path(each["path"]) for each in context.upstream.folder.index["inputs"].values()]
+        ours = [context.config.path, context.out, self._models.home.parent]
+        return neighbours(self._folder, [*inputs, *ours])
+
+    def _history(self) -> _History:
+        stored = read_versioned(self._path)
+        if stored is None:
+            return _History(datetime.min.replace(tzinfo=UTC).isoformat(), {})
+        return _History(stored["trusted_since"], stored["neighbours"], stored["checks"])
+
+    def _record(self, history: _History, check: dict[str, Any]) -> None:
+        history.checks.append({"time": _now(), "run": str(self._context.out), "reason": self._reason, **check})
+        self._save(history)
+
+    def _save(self, history: _History) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(self._path, json_text({"format_version": FORMAT_VERSION, **asdict(history)}))
+
+
+def _noise_margin(found: Array, rounding: float) -> float:
+    """How far from their mean one more run may fall: Student's prediction interval. 0 if they show no noise.
+
+    A model that seeds each call alike repeats its first result, so equal ones count once.
+    """
+    from scipy.stats import t
+
+    distinct = np.unique(found)
+    if not np.isfinite(found).all() or np.ptp(distinct) <= rounding:
+        return 0.0
+    count = len(distinct)
+    return float(t.isf(_FALSE_ALARM / 2, count - 1) * distinct.std(ddof=1) * np.sqrt(1 + 1 / count))
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
