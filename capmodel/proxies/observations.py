@@ -17,6 +17,7 @@ from capmodel.arrays import (
     take,
 )
 from capmodel.capital.balance.sheet import BalanceSheet, component_names
+from capmodel.capital.figures import Bounded
 from capmodel.capital.nested.work import batch_means
 from capmodel.errors import InputError, suggest
 from capmodel.files.config.loading import Where
@@ -54,11 +55,13 @@ class ComponentCheck:
     where: Where
     probing: bool  # never for a hand-off, where it would take a trip
 
-    def value(self, heavy: Heavy, scenarios: Columns, ids: Array | None = None) -> Valuation:
+    def value(
+        self, heavy: Heavy, scenarios: Columns, ids: Array | None = None, expected: Bounded | None = None
+    ) -> Valuation:
         if self.probing and self.sheet.entities:
             self.probing = False
             self.value(heavy, take(scenarios, slice(1)), None if ids is None else ids[:1])
-        valuation = heavy.value(scenarios, ids)
+        valuation = heavy.value(scenarios, ids, expected)
         if not self.sheet.entities:
             return valuation
         if np.isfinite(valuation["loss"]).any() or component_names(valuation):
