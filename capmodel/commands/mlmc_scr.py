@@ -170,10 +170,10 @@ def compute(context: Context, out: Path) -> MlmcResult:
 
 
 def _with_position(found: MlmcResult, sheet: BalanceSheet) -> MlmcResult:
-    """Own funds are the model's, where none are stated. With no proxy, there is nothing to true up."""
+    """Own funds are the model's, where none are stated."""
     if not sheet.own_funds_stated:
         sheet = replace(sheet, own_funds=found.base_own_funds)
-    reported = restated(found.headline(), sheet.with_true_ups(0.0, {}))
+    reported = restated(found.headline(), sheet)
     return replace(
         _with_shortfall_after_tax(found, sheet.tax),
         scr=reported.scr,

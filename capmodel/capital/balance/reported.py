@@ -53,6 +53,9 @@ class Charge:
 
     def joined_range(self, low: float, high: float) -> Range:
         """Under a negative correlation the least can lie between the ends, at S = −ρc."""
+        if math.isnan(low) or math.isnan(high):  # an end that is not known could be anywhere
+            ends = self.joined_range(-math.inf if math.isnan(low) else low, math.inf if math.isnan(high) else high)
+            return math.nan if math.isnan(low) else ends[0], math.nan if math.isnan(high) else ends[1]
         turning_point = float(np.clip(-self.correlation * self.amount, low, high))
         return self.joined(turning_point), max(self.joined(low), self.joined(high))
 

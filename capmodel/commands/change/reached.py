@@ -75,7 +75,7 @@ class Reached:
 
     @property
     def group(self) -> Reported:
-        return self.sheet.reported((self.headline.before_tax or self.headline).scr_figure, self._modelled_entities)
+        return self.sheet.reported(self.headline.modelled_figure, self._modelled_entities)
 
     @property
     def entities(self) -> dict[str, Reported]:

@@ -56,6 +56,17 @@ class Headline(Record):
         return "after tax" if self.before_tax else ""
 
     @property
+    def modelled_figure(self) -> Figure:
+        """The SCR before any true-up, charge, tax or add-on."""
+        figure = (self.before_tax or self).scr_figure
+        held = self.solvency.reported if self.solvency else None
+        if held is None:
+            return figure
+        # Read back from a summary, only these keys still tell an end with no limit from one that is not known.
+        bounded = replace(figure, lower=held.scr_modelled_lower, upper=held.scr_modelled_upper)
+        return bounded.with_sampling(figure.standard_error, held.scr_modelled_ci_lower, held.scr_modelled_ci_upper)
+
+    @property
     def scr_figure(self) -> Figure:
         """The SCR and its errors, from the keys under which they are saved."""
         kinds = {None: ProxyError.NONE, "learned": ProxyError.STATISTICAL}

@@ -83,8 +83,8 @@ def restated(headline: H, sheet: BalanceSheet, entities: Mapping[str, Figure] | 
     if entities is None:
         entities = headline.solvency.modelled_entities if headline.solvency else {}
     return replace(
-        with_scr(headline, sheet.reported(modelled.scr_figure, entities).scr),
-        solvency=Solvency.from_scrs(sheet, modelled.scr_figure, entities) if sheet.stated else None,
+        with_scr(headline, sheet.reported(headline.modelled_figure, entities).scr),
+        solvency=Solvency.from_scrs(sheet, headline.modelled_figure, entities) if sheet.stated else None,
         before_tax=replace(modelled, solvency=None, further_levels=None) if sheet.changes_scr else None,
     )
 

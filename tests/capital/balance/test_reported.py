@@ -112,6 +112,7 @@ def test_an_interval_holds_every_position_that_its_inputs_allow(rules, low, widt
 def test_a_negative_correlation_has_its_least_scr_inside_the_interval():
     found = Reported(Reporting(charges=(Charge("", 50, -0.6),)), Figure.statistical(35, 10, 60), Figure()).scr
     assert (found.lower, found.upper) == pytest.approx((40, 50))
+    assert Charge("", 50, -0.6).joined_range(10, math.nan) == pytest.approx((40, math.nan), nan_ok=True)
 
 
 def test_a_run_its_what_ifs_and_its_allocation_give_the_reported_position(job):
@@ -151,6 +152,9 @@ def test_the_true_up_reaches_the_headline_and_each_entity_has_its_own(job):
     measured = summary["stages"]["validate"]
     assert summary["true_up"] == measured["true_up"] > 1
     assert agrees(summary, by_hand(summary["scr_modelled"] + measured["true_up"]))
+    stage = summary["stages"]["target-exact"]["before_tax"]  # too many scenarios have no bound for an upper end
+    assert (stage["scr_upper"], summary["scr_upper"], summary["solvency_ratio_lower"]) == (None, None, 0)
+    assert summary["scr_lower"] == pytest.approx(by_hand(stage["scr_lower"] + measured["true_up"])["scr"])
     (move,) = job.rows("what-if/results")
     assert agrees(move, by_hand(move["scr_modelled"] + measured["true_up"], move["own_funds"]))
     assert sum(row["shapley"] for row in job.rows("attribute/capital", kind="entity")) == pytest.approx(summary["scr"])
@@ -192,3 +196,18 @@ def test_bad_input_is_refused_before_any_run(job, sheet, words):
     for command in ("check", "run"):
         assert words in job.refusal(command)
     assert not (job.folder / "calls.txt").exists()
+
+
+def test_diff_and_history_show_the_reported_position(job):
+    job.config(TWO_NORMALS, "model: {type: formula, loss: 30 * a}", SHEET)
+    old = job.run("simulate", "balance_sheet.charges=null", out="runs/old")
+    new = job.run("simulate", "seed=2", "balance_sheet.add_on=20", out="runs/new")
+    compared = {row["figure"]: row for row in job.cli("diff", "runs/old", "runs/new", "--json").json["figures"]}
+    listed = job.cli("history", "runs/old", "runs/new", "--json").json["runs"]
+    for name in ("scr", "scr_modelled", "eligible_own_funds", "mcr", "mcr_ratio"):
+        assert (
+            [compared[name]["old"], compared[name]["new"]] == [old[name], new[name]] == [each[name] for each in listed]
+        )
+    job.run("simulate", "balance_sheet.tax=null", out="old")
+    job.run("simulate", "balance_sheet.tax=null", "seed=2", "model.loss=a", out="new")
+    assert "with a true-up, charges or an add-on" in job.cli("diff", "old", "new", "--explain").err
