@@ -129,6 +129,8 @@ def test_outputs_of_a_group_its_change_and_its_history(job):
     valuation_date: 2026-12-31
     model: {parameters: {volume: 1.1}}
     capital: {further_levels: [90%]}
+    balance_sheet: {charges: {operational: 3}, add_on: 1, mcr: {linear: 9}}
+    outcome: {factors: {}, loss: 1}
     change: {from: learning.yaml, steps: {new business: [model.parameters.volume]}}
     """)
     job.run("run")
