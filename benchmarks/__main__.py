@@ -15,6 +15,7 @@ NAMES = (
     "group",
     "change",
     "sampling",
+    "loss_tables",
     "calibrate",
     "regression",
     "network",

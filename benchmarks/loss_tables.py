@@ -71,9 +71,9 @@ def errors(scenarios: int = 50_000) -> None:
     """The spread is the tables' own: that of the SCR, less that which is left when one table is drawn again."""
     heading("Case", "SCR", "Spread over tables", "RMS `table_error`", "Covered", "Covered without it")
     for label, case in CASES.items():
-        long_measure, long_loss = case.run(4_000_000, 4_000_000, 10**6)
+        long_measure, long_loss = case.run(2_000_000, 2_000_000, 10**6)
         truth, found = long_measure(long_loss), []
-        for seed in range(TABLES):
+        for seed in range(1, TABLES + 1):
             measure, loss = case.run(case.years, scenarios, seed)
             assert measure.tables is not None
             again = case.loss(replace(measure.tables.sampler, seed=TABLES + seed).block(0))

@@ -38,19 +38,20 @@ class TableError:
         """The standard error, and how far a 95% interval reaches below the quantile of `lower` and above `upper`'s.
 
         The error of the tail's probability is turned into losses by Woodruff's method, as in `inverted_interval`.
+        The standard error is read within one of itself, since a wider band overstates it where the tail curves.
         """
         count, tail = len(loss), float(tail_probability(level))
         error = self.of_mean(in_tail(loss, value_at_risk(loss, level), np.full(count, 1 / count), tail))
         if not error:
             return 0.0, 0.0, 0.0
-        low, high = np.clip([level - _Z * error, level + _Z * error], 0.5 / count, 1 - 0.5 / count)
+        lowest, low, high, highest = np.clip(level + error * np.array([-_Z, -1, 1, _Z]), 0.5 / count, 1 - 0.5 / count)
         with np.errstate(invalid="ignore"):
             spread, below, above = (
                 float(np.ptp(quantiles(values, ends)))
-                for values, ends in ((loss, [low, high]), (lower, [low, level]), (upper, [level, high]))
+                for values, ends in ((loss, [low, high]), (lower, [lowest, level]), (upper, [level, highest]))
             )
         # An interval that passes the table's worst year has no upper end.
-        return spread * error / (high - low), below, above if _Z * error < tail else np.inf
+        return float(spread * error / (high - low)), below, above if _Z * error < tail else np.inf
 
     def years_of(self, rows: Array) -> dict[str, Array]:
         """By table, the years that these scenarios take."""

@@ -28,8 +28,9 @@ def test_a_table_alone_has_the_error_of_a_sample_quantile():
     factors, error = drawn({"a": np.arange(10_000.0)})
     expected = 10_000 * np.sqrt(0.005 * 0.995 / 10_000)
     found = error.of_quantile(*[factors["a"]] * 3, 0.995)
-    assert found[0] == pytest.approx(expected, rel=0.05)
-    assert found[1:] == pytest.approx([1.96 * expected] * 2, abs=1)  # the interval ends on whole years
+    # Each quantile is a whole year's, and the years are 1 apart.
+    assert found[0] == pytest.approx(expected, abs=0.5)
+    assert found[1:] == pytest.approx([1.96 * expected] * 2, abs=1)
 
 
 @pytest.mark.parametrize(("correlation", "dof"), [(0.0, None), (0.8, None), (-0.6, 4.0)])

@@ -73,6 +73,7 @@ def test_the_scr_and_its_allocation_match_plain_simulation(job, years):
 
     (stress,) = summary["stages"]["attribute"]["reverse_stress"]
     assert stress["probability"] == pytest.approx(np.mean(cat + equity >= 33), rel=0.12)
+    assert 0.5 < stress["standard_error"] / np.sqrt(stress["probability"] / YEARS) < 1.1  # most is the table's
     assert stress["ways"][0]["drivers"].startswith("cat (gross = ")
     gross, ceded = (
         [row["value"] for row in job.rows("attribute/reverse_scenarios", factor=n)] for n in ("gross", "ceded")
@@ -87,6 +88,11 @@ def test_tax_takes_its_share_of_the_table_error(job, years):
     summary = job.run("simulate")
     assert summary["table_error"] == pytest.approx(0.75 * summary["before_tax"]["table_error"])
     assert summary["table_error"] > 0
+
+
+def test_a_remote_reverse_stress_says_that_it_leaves_out_the_table_error(job, years):
+    job.config(RISKS, NET, "attribute: {reverse_stress: 45}")
+    assert "to measure the loss tables' error" in job.run("attribute")["warnings"][-1]
 
 
 def test_a_short_table_is_warned_of_and_has_no_upper_limit(job):
@@ -218,6 +224,6 @@ def test_empirical_points_to_tables_for_two_columns_of_one_file(job, years):
 
 
 def test_the_example_reaches_the_boards_page(job):
-    summary = job.example("non-life").run("run", "risks.scenarios=10000")
+    summary = job.example("non-life").run("run", "risks.scenarios=10000", "attribute.reverse_stress=90")
     page = (job.out / "report.html").read_text(encoding="utf-8")
     assert not summary["warnings"] and "cat (gross)" in page and "finite length" in page

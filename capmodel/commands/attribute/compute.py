@@ -191,9 +191,15 @@ def _reverse_stress(context: Context, out: Path, cheap: CheapLoss) -> tuple[list
     if sheet.undiversified:
         sheet = sheet.all_diversifying()
         cheap = cheap_group_loss(context, sheet)
-    loss, weights = stored_loss(context, sheet), context.assumptions.measure.weights
+    loss, measure = stored_loss(context, sheet), context.assumptions.measure
     reverser = ReverseSearch(
-        cheap, context.assumptions.scenarios, context.upstream.scenarios, loss, weights, context.settings.seed
+        cheap,
+        context.assumptions.scenarios,
+        context.upstream.scenarios,
+        loss,
+        measure.weights,
+        context.settings.seed,
+        measure.tables,
     )
     found = []
     for target, amount in amounts.items():

@@ -10,6 +10,7 @@ from scipy import special
 from capmodel.arrays import Array, Columns, repeat, slices
 from capmodel.capital.allocation import Members
 from capmodel.capital.reverse import REACH, Probabilities, Region, design_points, memberships, probabilities
+from capmodel.capital.table_error import TableError
 from capmodel.commands.attribute.result import DesignPoint, ReverseStress
 from capmodel.files.store.parquet import StoredTable, from_rows, write_table
 from capmodel.proxies.cheap_loss import CheapLoss
@@ -21,6 +22,8 @@ from capmodel.streams import stream
 _LEAST_SHARE = 1e-3
 _DRIVERS, _LEAST_EFFECT = 3, 0.05
 _SAMPLE = 32_768
+# The loss tables' error in a chance is measured from the run's scenarios, if this many of them lose the amount.
+_FEWEST_LOSING = 20
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class ReverseSearch:
     loss: Array  # in the run's own scenarios
     weights: Array | None
     seed: int
+    tables: TableError | None = None
 
     def __call__(self, target: str, amount: float) -> ReverseSolution:
         rng, margin = stream(self.seed, "reverse stress", repr(amount)), self.cheap.margin
@@ -61,7 +65,12 @@ class ReverseSearch:
             chance = self._counted(scores, points, amount)
         else:
             chance = probabilities(region, points, rng, (lambda each: margin(at(each))) if margin else None)
+        if self.tables and self._enough_lose(amount):
+            chance = _with_table_error(chance, self.tables.of_mean((self.loss >= amount).astype(float)) / in_run)
         return self._described(target, amount, in_run, np.transpose(points), at(np.transpose(points)), chance)
+
+    def _enough_lose(self, amount: float) -> bool:
+        return bool(np.count_nonzero(self.loss >= amount) >= _FEWEST_LOSING)
 
     def _counted(self, scores: NormalScores, points: Sequence[Array], amount: float) -> Probabilities:
         """Imported scenarios have no density, so they are counted. The interval is Clopper and Pearson's."""
@@ -152,6 +161,11 @@ class ReverseSearch:
                 f"{outside.sum()} way(s) of losing {number(amount)} lie beyond what the {self.cheap.basis} was fitted "
                 f"to, and each is {fate}."
             )
+        if self.tables and not self._enough_lose(amount):
+            yield (
+                f"too few scenarios lose {number(amount)} to measure the loss tables' error in that chance, so its "
+                "interval leaves that out. No scenario can be worse than a table's worst year."
+            )
         squares = (
             1 / len(self.loss) if self.weights is None else (self.weights @ self.weights) / self.weights.sum() ** 2
         )
@@ -171,6 +185,16 @@ class ReverseSearch:
                 restored[name][at] = base[name]
         with np.errstate(invalid="ignore"):
             return dict(zip(members, (loss - self.cheap.loss(restored)).tolist(), strict=True))
+
+
+def _with_table_error(chance: Probabilities, relative: float) -> Probabilities:
+    """`relative` is the error of the whole chance, as a share of it. Each way's variance goes by its own chance."""
+    error = relative * np.sqrt(chance.value * chance.value[-1])
+    lower = chance.value - np.hypot(chance.value - chance.ci_lower, 1.96 * error)
+    upper = chance.value + np.hypot(chance.ci_upper - chance.value, 1.96 * error)
+    return Probabilities(
+        chance.value, np.hypot(chance.standard_error, error), np.maximum(lower, 0), np.minimum(upper, 1)
+    )
 
 
 def _drivers(

@@ -33,4 +33,4 @@ model:
 categories:
   underwriting: [cat, reserves]
   market: [equity, rates]
-balance_sheet: {own_funds: 150}
+balance_sheet: {own_funds: 125}
