@@ -116,7 +116,7 @@ class SpotCheck:
             return "`spot_check` is `always`"
         if model.lacks_code():
             return "none of the model's code was found"
-        if self._models.widened and not history.checks:
+        if self._models.widened and all("error" in each for each in history.checks):
             return "these results were stored before all of the model's code was found"
         if changed := changed_neighbours(self._folder, history.neighbours):
             return f"{some(changed)} changed beside the model, outside its identity"

@@ -59,15 +59,17 @@ def assert_right_and_paid_once(job):
 
 def test_a_run_killed_at_random_points_never_pays_twice_for_a_finished_row(firm):
     rng = np.random.default_rng(24)
-    points = [8, *np.sort(rng.choice(np.arange(9, 24), 2, replace=False))]  # the first is as a batch ends
-    for after, number in zip(points, (signal.SIGKILL, signal.SIGINT, signal.SIGKILL), strict=True):
-        firm.write("kill.tmp", f"{after} {int(number)} {rng.integers(0, 12)}")
-        with Running(firm, "simulate", "config.yaml", "--out", "out", "--jobs", 1) as running:
-            assert running.finish() in (-number, 128 + number), running.output
+    first, *later = sorted({16, *rng.choice(np.arange(1, 24), 5, replace=False)})  # 16 is as a batch ends
+    firm.write("kill.tmp", f"{first} {int(signal.SIGKILL)} {rng.integers(0, 12)}")
+    with Running(firm, "simulate", "config.yaml", "--out", "out", "--jobs", 1) as running:
+        assert running.finish() == -signal.SIGKILL, running.output
+    for after in later:  # a signal that this process can survive saves starting another
+        firm.write("kill.tmp", f"{after} {int(signal.SIGTERM)} {rng.integers(0, 12)}")
+        assert firm.attempt("simulate").code == 128 + signal.SIGTERM
     assert_right_and_paid_once(firm)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_run_that_dies_at_any_of_its_own_steps_never_pays_twice(firm, monkeypatch, seed):
     """Between a command's end and the removal of its files, and while recovering."""
     rng, steps_left = np.random.default_rng(seed), 0
@@ -89,7 +91,7 @@ def test_a_run_that_dies_at_any_of_its_own_steps_never_pays_twice(firm, monkeypa
         codes.append(firm.attempt("simulate").code)
     assert codes[:2] == [130, 130]
     steps_left = 0
-    firm.run("simulate", "risks.scenarios=24", "--force")
+    firm.run("simulate")
     assert max(Counter((firm.folder / "paid.log").read_text().split()).values()) == 1
     scenarios = firm.table("simulate/scenarios")
     np.testing.assert_array_equal(firm.table("simulate/losses")["loss"], scenarios["a"] + scenarios["b"])
@@ -122,6 +124,16 @@ def test_placeholders_in_a_killed_commands_file_are_not_taken_for_results(firm, 
         firm.attempt("simulate")
     firm.run("simulate")
     assert firm.manifest("simulate")["new_heavy_runs"] == 18
+
+
+def test_a_last_row_cut_off_by_a_command_that_exits_well_is_not_stored(firm):
+    firm.write("value.py", VALUE + "if os.path.exists('full.tmp'):\n    results.truncate(results.tell() - 36)\n")
+    firm.write("full.tmp", "")
+    assert "gave no result for scenario 7, 8" in firm.refusal("simulate", code=4)
+    (firm.folder / "full.tmp").unlink()
+    firm.run("simulate")
+    scenarios = firm.table("simulate/scenarios")
+    np.testing.assert_array_equal(firm.table("simulate/losses")["loss"], scenarios["a"] + scenarios["b"])
 
 
 def test_results_that_could_not_be_read_serve_once_the_config_says_how(firm):

@@ -57,11 +57,13 @@ class ReturnedResults:
         self.tables: list[tuple[Table, list[int | None]]] = []
         self._by_product: dict[int, dict[str, ReturnedRow]] = {}
 
-    def read(self, source: Source, asked: Collection[int]) -> None:
+    def read(self, source: Source, asked: Collection[int], *, answers_all: bool = False) -> None:
+        """A file that `answers_all` of `asked` and has too few rows may have been cut off, as by a full disk."""
         total, components = self.layout.total, self.layout.components
         content = open_content(source)
         table = read_content(content, [*ID_LABELS, total, *components])
-        if self._by_hand and may_be_cut_off(content, table, (total, *components, STANDARD_ERROR)):
+        doubted = self._by_hand or (answers_all and len(table) < len(asked))
+        if doubted and may_be_cut_off(content, table, (total, *components, STANDARD_ERROR)):
             self.cut_off.append(
                 f"{table.columns[0].place(len(table) - 1)}: the file ends here with no line end, so this row may be "
                 "cut off, and is held back. Copy the whole file; or, if it is whole, add a line end."
