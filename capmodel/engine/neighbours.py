@@ -1,7 +1,7 @@
 """The files in a model's folder that its identity leaves out. A change to one is a reason for a spot check."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -42,6 +42,10 @@ def changed_neighbours(folder: Path, before: Mapping[str, Any]) -> list[str]:
             ):
                 changed.append(name)
     return changed
+
+
+def sizes(folder: Path, names: Iterable[str]) -> dict[str, int]:
+    return {name: stamp[0] for name in names if (stamp := file_stamp(folder / name))}
 
 
 def _files(top: Path, left_out: set[Path]) -> Iterator[Path]:

@@ -15,7 +15,7 @@ import numpy as np
 from capmodel.arrays import STANDARD_ERROR, Array
 from capmodel.engine.context import Context
 from capmodel.engine.identity import is_used
-from capmodel.engine.neighbours import changed_neighbours, neighbours
+from capmodel.engine.neighbours import changed_neighbours, neighbours, sizes
 from capmodel.engine.spending import distinct_runs
 from capmodel.errors import InputError, RunError, some
 from capmodel.files.store.export import SPOT_CHECKS
@@ -75,6 +75,7 @@ class SpotCheck:
         )
         self._reason = ""
         self._known: _Known | None = None  # while a check is due
+        self._sizes: dict[str, int] = {}  # of the model's neighbours, before the stages
 
     def before(self) -> None:
         if not self._applies:
@@ -85,6 +86,7 @@ class SpotCheck:
         if not used or not self._path.is_file():
             self._save(_History(_now(), self._neighbours()))
         history = self._history()
+        self._sizes = sizes(self._folder, history.neighbours)
         self._reason = self._why(history) if used else ""
         self._known = self._choose(history) if self._reason else None
         if self._known and self._has_room(history):
@@ -97,6 +99,8 @@ class SpotCheck:
 
     def after(self) -> None:
         """A cap that had no run to spare may have one, now that the stages have taken what they need."""
+        if self._applies and self._models.heavy_counts[0]:
+            self._forget_logs()
         if self._known and self._has_room(self._history()):
             self._check(self._known)
         elif self._known:
@@ -105,6 +109,14 @@ class SpotCheck:
                 f"a spot check is due, since {self._reason}, but `spend` leaves no room for it. If the model has "
                 "changed, list what changed under `model.inputs`, or give a new `model.version`.",
             )
+
+    def _forget_logs(self) -> None:
+        """A file that grew while the model ran is its log, and no reason for a check."""
+        now = sizes(self._folder, self._sizes)
+        if grown := [name for name, size in now.items() if size > self._sizes[name]]:
+            history = self._history()
+            history.neighbours = {name: each for name, each in history.neighbours.items() if name not in grown}
+            self._save(history)
 
     def _why(self, history: _History) -> str:
         """Empty if no check is worth a run."""

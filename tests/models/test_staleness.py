@@ -173,6 +173,13 @@ def test_an_unlisted_file_that_changes_the_model_stops_every_run_until_it_is_und
     assert hidden.run("simulate") == first
 
 
+def test_the_models_own_log_is_no_reason_for_a_check(hidden):
+    hidden.write("calls.txt", "0\n")
+    for _ in range(2):
+        hidden.run("simulate")
+    assert calls(hidden) == 20
+
+
 def test_a_ledger_untested_for_a_day_is_tested(hidden):
     hidden.run("simulate")
     (path,) = hidden.out.glob("ledger/*/spot-checks.json")
