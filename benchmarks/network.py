@@ -71,7 +71,7 @@ def growth(scratch: Path) -> None:
         if count == POINTS:
             start = time.process_time()
             with warnings.catch_warnings(action="ignore"):
-                peer = MLPRegressor((48, 32), early_stopping=True, random_state=0).fit(x, loss)
+                peer = MLPRegressor(hidden_layer_sizes=(48, 32), early_stopping=True, random_state=0).fit(x, loss)
             taken = time.process_time() - start
             row("One scikit-learn network", f"{count:,}", _rms(peer.predict(unseen) - guarantee(unseen)), taken, "")
 

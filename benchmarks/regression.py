@@ -1,14 +1,10 @@
-"""Stepwise selection and evaluation against scikit-learn; and accuracy on the DAV portfolio, where it is at hand."""
-
-import tempfile
-from pathlib import Path
+"""Stepwise selection and evaluation against scikit-learn."""
 
 import numpy as np
 from sklearn.linear_model import OrthogonalMatchingPursuit
 from sklearn.preprocessing import PolynomialFeatures
 
-import capmodel
-from benchmarks.harness import ROOT, heading, peak_so_far, row, seconds
+from benchmarks.harness import heading, peak_so_far, row, seconds
 from capmodel.proxies.regression.fitters.problem import FitterOptions, Problem
 from capmodel.proxies.regression.fitters.stepwise import fit_stepwise
 from capmodel.proxies.regression.polynomial import Polynomial
@@ -52,22 +48,6 @@ def evaluation() -> None:
     row("Polynomial features and a matrix product, at its best chunk size", peer, peer / ours)
 
 
-def accuracy() -> None:
-    folder = ROOT.parent / "shared" / "data" / "dav-portfolio-1"
-    if not folder.is_dir():
-        print("\nThe DAV portfolio is not in ../shared/data, so its figures are skipped.")
-        return
-    heading("DAV portfolio 1, default settings", "Mean absolute error", "Publishers' neural network")
-    with tempfile.TemporaryDirectory() as scratch:
-        config = Path(scratch, "dav.yaml")
-        fitting = f"[{folder}/train_input_reconstructed.parquet, {folder}/train_result.csv]"
-        config.write_text(f"seed: 1\nproxy: {{method: stepwise, target: o1, data: {fitting}}}\n")
-        for label, stem, published in (("Validation set", "validation", 0.0274), ("Near the SCR", "nested", 0.0328)):
-            data = f"validate.data=[{folder}/{stem}_input.csv, {folder}/{stem}_result.csv]"
-            row(label, capmodel.run(config, "validate", out=Path(scratch, "out"), overrides=[data])["mae"], published)
-
-
 if __name__ == "__main__":
     selection()
     evaluation()
-    accuracy()
