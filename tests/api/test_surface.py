@@ -34,6 +34,7 @@ JOBS = [
         "stress.uncertainty.replications=5",
         "stress.uncertainty.scenarios=50000",
     ),
+    ("non-life", "attribute", "risks.scenarios=2000"),
     ("reinsurance", "run", "risks.scenarios=2000"),
     ("put", "run", "mlmc.budget=100000"),
 ]
