@@ -21,6 +21,10 @@ class WouldRun(InputError):
     """`--plan` came to a heavy run, which it never makes."""
 
 
+class CapSpent(InputError):
+    """A stage needs heavy runs that the folder's earlier requests have left no room for."""
+
+
 class WaitingForResults(CapmodelError):
     """Heavy results have been requested and are not back yet."""
 

@@ -3,4 +3,4 @@
 __version__ = "1.1.0"
 
 # Run folders, saved proxies and ledgers. Raise it only together with a tested migration.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3

@@ -7,15 +7,19 @@ nearest first, lets each round's results rule out more of the rest.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.capital.estimators import ranked, value_at_risk
 from capmodel.capital.figures import Bounded, Measure
+from capmodel.capital.settling import Asked, Budget, settle
 
 # A result this close to its bound, relative to the size of the losses, is inside it but for rounding.
 _ROUNDING = 1e-9
+# Bounds are widened by this much more than would just have covered the results so far.
+_WIDENING = 1.25
 
 
 @dataclass(frozen=True)
@@ -212,32 +216,69 @@ class JointSearch:
         return np.array([each.known.loss[rows] for each in self.losses])
 
 
-def value_in_rounds(
-    search: Search | JointSearch,
-    value: Callable[[Array], Array],
-    *,
-    batch: int | None,
-    budget: int | None = None,
-    audit: Array | None = None,
-) -> list[SearchRound]:
-    """Call `value(rows)` until the goal is known or `budget` runs are spent. No batch means one shot.
+@dataclass
+class Targeting:
+    """A strategy for `settle`: each round values the undecided scenarios that are nearest to the goal."""
 
-    The `audit` rows go with the first round, and do not count against the budget.
-    """
-    extra = np.zeros(0, dtype=int) if audit is None else audit
-    spent, undecided = 0, search.undecided()
-    rounds = [SearchRound(0, *search.span(), len(undecided))]
-    if batch is None:
-        whole = search.one_shot()
-        undecided = np.concatenate([undecided, np.setdiff1d(whole, undecided)])
-    while True:
-        chosen = undecided[:batch][: None if budget is None else budget - spent]
-        rows = np.concatenate([chosen, extra])
-        if not len(rows):
-            return rounds
-        search.record(rows, value(rows))
-        spent, extra, undecided = spent + len(chosen), extra[:0], search.undecided()
-        rounds.append(SearchRound(int(search.valued.sum()), *search.span(), len(undecided)))
+    search: Any  # a Search or a JointSearch; only the latter can be widened, or spread over trips
+    batch: int | None  # runs in a round. None is all at once
+    audit: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # these go with the first round, at no charge
+    widen: bool = False  # after a result outside its bounds, widen them all and carry on
+    affordable: Callable[[Array], Array] = lambda rows: rows  # those of some rows that can be paid for
+    rounds: list[SearchRound] = field(default_factory=list)
+    widening: float = 1.0  # the factor on the first bounds
+    violations: int = 0  # results that fell outside the bounds of their time
+    cut_short: bool = False  # some runs could not be paid for
+
+    def ask(self, left: Budget) -> Asked[Array] | None:
+        search, first = self.search, not self.rounds
+        undecided = search.undecided()
+        lower, upper = search.span()
+        self.rounds.append(SearchRound(0 if first else int(search.valued.sum()), lower, upper, len(undecided)))
+        if left.trips == 0 or self.cut_short:
+            return None
+        if first and self.batch is None and left.trips is None and not self.widen:
+            undecided = np.concatenate([undecided, np.setdiff1d(search.one_shot(), undecided)])
+        chosen = undecided[: self._round_size(left)]
+        wanted = np.concatenate([chosen, self.audit]) if first else chosen
+        self._rows = self.affordable(wanted)
+        self.cut_short = len(self._rows) < len(wanted)
+        return Asked(self._rows, len(chosen)) if len(self._rows) else None
+
+    def tell(self, results: Array) -> None:
+        search = self.search
+        search.record(self._rows, results)
+        self.violations += int(search.violated[self._rows].sum())
+        if self.widen and search.violated.any() and np.isfinite(factor := _WIDENING * search.widening_needed()):
+            self.search = search.afresh([_stretched(each.proxy, factor) for each in search.losses])
+            self.search.record(rows := np.flatnonzero(search.valued), search.known(rows))
+            self.widening *= factor
+
+    def _round_size(self, left: Budget) -> int | None:
+        """What is likely to be needed is spread over the trips, and the last takes all that could still matter."""
+        size = self.batch
+        if left.trips == 1:
+            size = None
+        elif left.trips and self.batch:
+            size = max(self.batch, -(-runs_still_needed(self.search, self.batch, left.runs) // left.trips))
+        return Budget(size).within(left).runs
+
+
+def _stretched(proxy: Bounded, factor: float) -> Bounded:
+    with np.errstate(invalid="ignore"):
+        lower, upper = (
+            np.where(np.isfinite(proxy.loss), proxy.loss + factor * (bound - proxy.loss), bound)
+            for bound in (proxy.lower, proxy.upper)
+        )
+    return Bounded(proxy.loss, lower, upper)
+
+
+def value_in_rounds(
+    search: Search | JointSearch, value: Callable[[Array], Array], *, batch: int | None, budget: int | None = None
+) -> list[SearchRound]:
+    """Call `value(rows)` until the goal is known or `budget` runs are spent. No batch means one shot."""
+    settle(strategy := Targeting(search, batch), value, Budget(budget))
+    return strategy.rounds
 
 
 def audit_sample(losses: Bounded, target: Array, count: int, rng: np.random.Generator) -> Array:

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from capmodel.capital.settling import Budget
 from capmodel.engine.context import Context
 from capmodel.engine.graph import Step
 from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Stage
-from capmodel.models.spending import Budget, CostEstimate
+from capmodel.models.spending import CostEstimate
 from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record, flattened
 from capmodel.report.wording import Line

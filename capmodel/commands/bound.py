@@ -23,11 +23,11 @@ from capmodel.errors import InputError, some
 from capmodel.files.config.values import Positive, Section, option
 from capmodel.files.store.parquet import StoredTable, TableWriter
 from capmodel.parallel import Pool
-from capmodel.proxies.learning.group import learned_levels, learned_position
+from capmodel.proxies.learning.group import learned_levels, saved_position
 from capmodel.proxies.observations import require_components
 from capmodel.report.losses import loss_section
 from capmodel.report.results.capital import LossResult, read_losses
-from capmodel.report.results.group import MODEL_LOSS, describe_position, restate_losses, with_scr, with_solvency
+from capmodel.report.results.group import describe_position, restate_losses, with_scr, with_solvency
 from capmodel.report.results.settled import Settled
 from capmodel.report.wording import Line, counts
 
@@ -137,13 +137,7 @@ def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSet
         for block in losses.blocks([name for name in losses.names if name != "valued"]):
             writer.append(block)
     sheet, funding_warnings = funded_balance(context, may_pay=False)
-    valuation = (
-        losses.read([name for name in losses.names if name.startswith(COMPONENT)]) if sheet.by_components else {}
-    )
-    valuation |= {"loss": losses.column(MODEL_LOSS)} if sheet.entities else {}
-    position = learned_position(
-        sheet, measure, read_losses(losses), valuation, losses.column("valued"), settled.scr_figure, targets
-    )
+    position = saved_position(sheet, measure, losses, settled)
     restate_losses(out, position)
     capital, warnings = describe_position(out, position, exact=False, bounds="learned")
     capital = replace(

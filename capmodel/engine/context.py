@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from capmodel.capital.settling import Budget
 from capmodel.engine.assumptions import Assumptions
 from capmodel.engine.fingerprints import Fingerprints
 from capmodel.engine.graph import Graph
@@ -13,7 +14,7 @@ from capmodel.engine.settings import Config, Settings
 from capmodel.engine.spending import Spending
 from capmodel.engine.upstream import Upstream
 from capmodel.files.config.loading import Where
-from capmodel.models.spending import Budget, CostEstimate
+from capmodel.models.spending import CostEstimate
 from capmodel.parallel import Pool
 from capmodel.proxies.base import FitContext
 
@@ -55,8 +56,15 @@ class Context:
         """The share of `spend` of the stage being computed."""
         return self.spending.budgets.get(self.stage, Budget())
 
+    def stale_stages(self) -> list[str]:
+        return [name for name in self.graph.steps if self.upstream.folder.fault(name)]
+
+    def room(self) -> Budget:
+        """What the folder's caps still leave for the stage being computed."""
+        return self.spending.room(self.stage, self.models.account, self.stale_stages(), self.models.further_runs)
+
     @property
     def fit_context(self) -> FitContext:
         return FitContext(
-            self.where, self.settings.seed, self.settings.capital.level, self.assumptions, self.models, self
+            self.where, self.settings.seed, self.settings.capital.level, self.assumptions, self.models, self, self.pool
         )

@@ -1,27 +1,31 @@
 """The config's model, built on first use, with its identity and its ledger."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from capmodel.arrays import Array, concatenate, take
+from capmodel.arrays import Array, Columns, concatenate, length, repeat, take
 from capmodel.engine.assumptions import Assumptions
 from capmodel.engine.earlier import tabled_points
 from capmodel.engine.fingerprints import Fingerprints, Stamp, file_stamp, resolved
+from capmodel.engine.history_of_requests import adopt_earlier_requests, predates_history, scenarios_valued_by
 from capmodel.engine.identity import Identity, is_used
 from capmodel.engine.settings import Settings
-from capmodel.engine.spending import LARGE_SHARE, RunCounter
+from capmodel.engine.spending import LARGE_SHARE
 from capmodel.errors import InputError, RunError, some
 from capmodel.files.config.loading import Where
 from capmodel.files.store.files import data_hash
+from capmodel.files.store.folder import RunFolder
 from capmodel.files.store.ledger import Ledger, copy_results, scenario_keys, withdrawn_batches
 from capmodel.files.store.points import KnownPoints
+from capmodel.files.store.requests import RequestLog
 from capmodel.files.store.system import require_room
 from capmodel.files.tables.record import recording
+from capmodel.models.account import Account
 from capmodel.models.base import BuildContext
 from capmodel.models.base_loss import OPENING, base_loss_warning
 from capmodel.models.failures import counted_as_worst
@@ -33,6 +37,8 @@ from capmodel.proxies.observations import ComponentCheck, Observer
 log = logging.getLogger(__name__)
 # The longest path in a model's folder of the ledger.
 _DEEPEST = 60
+# With no proxy, a run of more scenarios than this keeps no history of them.
+_MOST_IN_HISTORY = 200_000
 _NO_CODE = (
     "none of the model's code was found, so only a spot check could notice an edit to it. List its files under "
     "`model.inputs`; or give `model.version`, and change that with the model."
@@ -49,6 +55,7 @@ class ModelAccess:
     pool: Pool
     may_run: bool = True  # False under --plan
     lends_cap: bool = False  # what this run leaves of its cap goes to another, as among the steps of `change`
+    _asking: tuple[str, bool] = ("", False)
     _revision: str = ""  # of how a built-in model's tables are read
 
     @cached_property
@@ -165,7 +172,7 @@ class ModelAccess:
             drawn=drawn,
             noise=traits.noise,
         )
-        heavy.watcher = self.counter
+        heavy.watcher = self.account
         heavy.require_unedited = self._require_unedited
         if traits.firms_own and not is_used(home):
             heavy.before_running = self._say_what_changed
@@ -191,12 +198,65 @@ class ModelAccess:
         return ComponentCheck(self.assumptions.balance, self.where, probing=traits.firms_own and not traits.handed_off)
 
     @cached_property
-    def counter(self) -> RunCounter:
-        settings = self.settings
-        uncapped = (
-            settings.model_traits.firms_own and settings.has_risks and not (settings.spend and settings.spend.runs)
+    def account(self) -> Account:
+        settings, model = self.settings, self.exact_model
+        cap, count = (
+            settings.spend.runs if settings.spend else None,
+            self.assumptions.scenarios.count if settings.has_risks else 0,
         )
-        return RunCounter(LARGE_SHARE * self.assumptions.scenarios.count if uncapped else np.inf)
+        return Account(
+            RequestLog(self.out, self.identity + self._revision),
+            self.where("spend", "runs") if cap else "",
+            cap,
+            warn_above=LARGE_SHARE * count if settings.model_traits.firms_own and count and not cap else np.inf,
+            base=self._as_read(repeat(self.base)) if model.returns == OWN_FUNDS else None,
+            stage=self._asking[0],
+            held_out=self._asking[1],
+            keeps=settings.proxy_source is not None or count <= _MOST_IN_HISTORY,
+        )
+
+    @property
+    def by_hand(self) -> bool:
+        return self.settings.model_traits.handed_off
+
+    def begin(self, stage: str, *, held_out: bool) -> None:
+        """Say which stage asks from now on."""
+        self._asking = stage, held_out
+        if "account" in vars(self):
+            self.account.stage, self.account.held_out = self._asking
+
+    def for_manifest(self) -> dict[str, object]:
+        """The folder's history of requests, if this command has had to do with the model."""
+        kept = "account" in vars(self) and self.account.keeps
+        return {"requests": self.account.requests.for_manifest()} if kept else {}
+
+    def further_runs(self, scenarios: Columns) -> int:
+        """How many of these the folder has not asked for yet. A factor that is left out stays at its base."""
+        return int(self.account.unasked(self._as_read(repeat(self.base, length(scenarios)) | dict(scenarios))).sum())
+
+    def _as_read(self, scenarios: Columns) -> Columns:
+        return {name: scenarios[name] for name in self.exact_model.factors or self.base}
+
+    def adopt_earlier_requests(self, run: RunFolder, held_out: Collection[str]) -> None:
+        """A folder from before there was a history of requests goes on from what its ledger shows."""
+        if not (self.settings.has_exact_model and self.settings.model_traits.firms_own and predates_history(run)):
+            return
+        if not self.account.requests.entries and any(map(self._identity.folder_in, self._roots)):
+            names = self.heavy.model.factors or self.base  # opening the ledger finds the factors that it did not store
+            scenarios = KnownPoints(self.home).entries(names)
+            adopt_earlier_requests(self.account, run, scenarios, held_out, shared=len(self._roots) > 1)
+
+    def valued_by(self, other: Path) -> list[dict[str, Array]]:
+        """The scenarios that another run folder has valued on this very model. Its results join this ledger."""
+        ledger, theirs = self.heavy.ledger, self._identity.folder_in(other / "ledger")
+        home = self.home.with_name(self.identity + self._revision)
+        if theirs and self.may_run:
+            copy_results(theirs.with_name(theirs.name + self._revision), home)
+            ledger.refresh()
+        name, factors = (theirs or self.home).name + self._revision, self.exact_model.factors or self.base
+        return list(
+            scenarios_valued_by(RunFolder(other), name, ledger, KnownPoints(home), factors, own_ledger=bool(theirs))
+        )
 
     def _join_shared(self, home: Path) -> None:
         """Copy the results in the run folder's own ledger into the shared one."""

@@ -1,9 +1,10 @@
 """A run's headline figures, taken from the best of its current stages."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from capmodel.engine.spending import distinct_runs
+from capmodel.engine.history_of_requests import distinct_runs
 from capmodel.engine.tables_read import stored_records, table_warnings
 from capmodel.files.store.folder import RunFolder
 from capmodel.report.results.base import Headline, Results
@@ -17,6 +18,7 @@ _ALWAYS = ("scr", "scr_lower", "scr_upper", "standard_error")
 class Overview:
     run: RunFolder
     results: Results
+    notes: Sequence[str] = ()  # warnings that belong to no stage that ran
 
     @property
     def source(self) -> str | None:
@@ -35,7 +37,7 @@ class Overview:
     @property
     def warnings(self) -> list[str]:
         own = [f"{stage}: {text}" for stage, result in self.results.items() for text in result.warnings or ()]
-        return table_warnings(stored_records(self.run, self.results)) + own
+        return table_warnings(stored_records(self.run, self.results)) + own + list(self.notes)
 
     @property
     def failures(self) -> list[str]:

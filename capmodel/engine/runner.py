@@ -3,6 +3,7 @@
 import logging
 import platform
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
@@ -14,13 +15,14 @@ from threadpoolctl import threadpool_limits
 from capmodel.engine.catalogue import Catalogue
 from capmodel.engine.context import Context
 from capmodel.engine.fingerprints import installation, resolved, stated_keys
+from capmodel.engine.graph import LOSSES
 from capmodel.engine.overview import Overview
 from capmodel.engine.run_report import run_report
 from capmodel.engine.spot_check import SpotCheck
 from capmodel.engine.stage import Stage
 from capmodel.engine.tables_read import for_manifest, stored_records, table_warnings
 from capmodel.engine.upstream import Upstream
-from capmodel.errors import InputError, Problems, WaitingForResults
+from capmodel.errors import CapSpent, InputError, Problems, WaitingForResults
 from capmodel.files.store.files import csv_text, data_hash, disk_errors, json_text, write_atomically
 from capmodel.files.store.writer import FolderWriter, locked
 from capmodel.files.tables.record import recording, warn_once
@@ -65,13 +67,17 @@ def execute(catalogue: Catalogue, context: Context, command: str, *, force: bool
     with disk_errors(), locked(context.out, catalogue.stages), threadpool_limits(1):
         folder = FolderWriter(context.out, index)
         context.upstream = Upstream(context.graph, folder)
+        context.models.adopt_earlier_requests(
+            folder, [name for name, each in catalogue.stages.items() if each.holds_out]
+        )
         delegating = any(catalogue.stages[name].delegates for name in needed)
         handoff = None if delegating else _handoff(context, needed)
         if handoff and context.models.may_run:
-            _ask_early(context)
+            _ask_early(catalogue, context)
         spot_check = SpotCheck(context, uses_model=not delegating and _uses_model(context, needed))
         spot_check.before()
         waiting: dict[str, WaitingForResults] = {}
+        unaffordable: dict[str, str] = {}
         for name in needed:
             # While one stage waits, those that do not depend on it go on, so that their requests share a trip.
             if earlier := next((each for each in context.graph.after(name) if each in waiting), None):
@@ -81,6 +87,15 @@ def execute(catalogue: Catalogue, context: Context, command: str, *, force: bool
                 _bring_up_to_date(context, folder, name, catalogue.stages[name], inputs[name], force)
             except WaitingForResults as request:
                 waiting[name] = latest = request
+            except CapSpent as error:
+                if (
+                    command != RUN
+                    or name in context.graph.with_earlier(set(needed) - {name})
+                    or _gives_losses(context, name)
+                ):
+                    raise
+                unaffordable[name] = f"{name} is left out. {error}"
+                log.warning(unaffordable[name])
         folder.adopt_index()
         spot_check.after()
         if waiting:
@@ -89,25 +104,29 @@ def execute(catalogue: Catalogue, context: Context, command: str, *, force: bool
             raise latest
         if handoff:
             (context.out / "waiting.csv").unlink(missing_ok=True)
-        whole = Overview(folder, catalogue.results(folder, needed))
+        done = [name for name in needed if name not in unaffordable]
+        whole = Overview(folder, catalogue.results(folder, done), list(unaffordable.values()))
         if command == RUN or delegating:
-            _write_derived(catalogue, context, folder)
+            _write_derived(catalogue, context, folder, unaffordable)
         return whole
 
 
-def _write_derived(catalogue: Catalogue, context: Context, folder: FolderWriter) -> None:
+def _write_derived(
+    catalogue: Catalogue, context: Context, folder: FolderWriter, unaffordable: Mapping[str, str]
+) -> None:
     """Write the whole run's summary and report, if all its stages are current.
 
     The report also shows any current stage that runs other configs, as `change` does.
     """
-    stages = context.graph.with_earlier(context.graph.asked_of_run())
+    stages = [name for name in context.graph.with_earlier(context.graph.asked_of_run()) if name not in unaffordable]
+    notes = list(unaffordable.values())
     if any(map(folder.fault, stages)):
         return
     beside = [name for name, stage in catalogue.stages.items() if stage.delegates and not folder.fault(name)]
-    shown = Overview(folder, catalogue.results(folder, [*stages, *beside]))
+    shown = Overview(folder, catalogue.results(folder, [*stages, *beside]), notes)
     write_atomically(context.out / "report.html", run_report(shown, catalogue.stages))
     write_atomically(
-        context.out / "summary.json", json_text(Overview(folder, catalogue.results(folder, stages)).to_summary())
+        context.out / "summary.json", json_text(Overview(folder, catalogue.results(folder, stages), notes).to_summary())
     )
 
 
@@ -126,11 +145,12 @@ def _guard_spending(context: Context, needed: list[str]) -> None:
             )
 
 
-def _ask_early(context: Context) -> None:
+def _ask_early(catalogue: Catalogue, context: Context) -> None:
     """With few trips, what later stages will need goes out with the first request."""
     for name, budget in context.spending.budgets.items():
         if budget.trips is not None and (early := context.spending.costs[name].early):
-            with suppress(WaitingForResults):
+            context.models.begin(name, held_out=catalogue.stages[name].holds_out)
+            with suppress(WaitingForResults, CapSpent):
                 context.models.observer(early(), name)
 
 
@@ -155,6 +175,10 @@ def _keys(context: Context, needed: list[str]) -> tuple[dict[str, str], dict[str
             )
     problems.raise_any()
     return keys, inputs
+
+
+def _gives_losses(context: Context, stage: str) -> bool:
+    return LOSSES in context.graph.steps[stage].yields
 
 
 def _uses_model(context: Context, needed: list[str]) -> bool:
@@ -219,11 +243,12 @@ def _compute(context: Context, folder: FolderWriter, name: str, stage: Stage, in
         "host": platform.node(),
     }
     context.stage = name
-    context.models.counter.begin_stage()
+    context.models.begin(name, held_out=stage.holds_out)
     with folder.writing(name, manifest) as out:
         summary = _with_warnings(context, name, stage.compute(context, out)).to_summary()
         (out / "summary.json").write_text(json_text({"stage": name, **summary}), encoding="utf-8")
-        context.models.counter.save(out)
+        if not stage.delegates and "model" in context.graph.steps[name].uses:
+            manifest |= context.models.for_manifest()
         paid, reused = (context.models.heavy_counts - before).tolist()
         manifest |= {"seconds": round(time.monotonic() - started, 3), "new_heavy_runs": paid}
         manifest["tables"] = for_manifest(inputs)

@@ -1,26 +1,22 @@
-"""Shares `spend` out between the stages, and counts the scenarios that each has valued.
+"""Shares `spend` out between the stages, and says how much of a share the folder can still pay.
 
-Shares follow from the config alone, never from what was run before, so each stage gives the same bytes whichever
-command asks for it, and no order of commands can pass a cap.
+Shares follow from the config alone, so in an empty folder each stage gives the same bytes whichever command asks for
+it. Once the config has changed, what the folder asked for before still counts against the caps.
 """
 
-import logging
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
-import numpy as np
-
-from capmodel.arrays import Array
+from capmodel.arrays import Columns
+from capmodel.capital.settling import Budget
 from capmodel.engine.graph import Graph
 from capmodel.engine.settings import Settings
 from capmodel.errors import InputError
 from capmodel.files.config.loading import Where
-from capmodel.files.store.folder import RunFolder
-from capmodel.models.spending import Budget, CostEstimate, SpendSettings
-
-log = logging.getLogger(__name__)
+from capmodel.models.account import Account
+from capmodel.models.spending import CostEstimate, SpendSettings
 
 # With this many trips left, an adaptive stage spares one for the stages after it.
 _PLENTY_OF_TRIPS = 5
@@ -29,8 +25,6 @@ _PLENTY_OF_TRIPS = 5
 _OPTIONAL_TRIPS, _OPTIONAL_SHARE = 3, 0.4
 # With no cap, valuing more than this share of the scenarios is worth a warning.
 LARGE_SHARE = 1 / 20
-_KEYS = "valued.npy"
-_MOST_KEYS = 200_000
 
 
 @dataclass
@@ -60,6 +54,30 @@ class Spending:
     def budgets(self) -> dict[str, Budget]:
         spend = self.settings.spend
         return share_out(spend, self.costs, self.graph, self.extra_runs, self.where) if spend else {}
+
+    def room(self, stage: str, account: Account, stale: Collection[str], early: Callable[[Columns], int]) -> Budget:
+        """What this stage may yet ask for: the caps, less all that the folder has asked, and less what the other
+        `stale` stages will need. `early` counts how many of some scenarios would be further runs."""
+        spend = self.settings.spend
+        if spend is None:
+            return Budget()
+        needed = self.extra_runs * (account.base is not None and bool(account.unasked(account.base)[0]))
+        for name in set(stale) & set(self.costs) - {stage}:
+            cost, share, asked = self.costs[name], self.budgets[name].runs or 0, account.asked_by(name)
+            if cost.early:
+                needed += early(cost.early()) + share - cost.runs
+            else:
+                needed += max(share - asked, 0)
+        rounds = Counter(
+            (each.about["stage"], each.about["course"])
+            for each in account.requests.of_kind("batch")
+            if each.about["round"]
+        )
+        # An adaptive stage's courses follow one another. Any other's go out together, and each counts its own.
+        trips = sum(count for (name, _), count in rounds.items() if name in self.costs and self.costs[name].adaptive)
+        if stage not in self.costs or self.costs[stage].adaptive:
+            trips += max((count for (name, _), count in rounds.items() if name != stage), default=0)
+        return Budget(spend.runs, spend.trips).less(account.requests.runs + needed, trips)
 
 
 def share_out(
@@ -118,50 +136,3 @@ def _share_trips(
         given[name] = share
         used[name] += share
     return given
-
-
-class RunCounter:
-    """Sees every scenario that is asked of the model, before it is run."""
-
-    def __init__(self, warn_above: float = np.inf) -> None:
-        self._warn_above = warn_above
-        self._asked = 0
-        self._keys: list[Array] = []
-
-    def __call__(self, keys: Array) -> None:
-        self._asked += len(keys)
-        if sum(map(len, self._keys)) <= _MOST_KEYS:
-            self._keys.append(keys[:, 0].copy())
-        if self._asked > self._warn_above:
-            self._warn_above = np.inf
-            log.warning(
-                f"the heavy runs asked for now come to {self._asked:,}, over a twentieth of the scenarios, and there "
-                "is no cap. Set `spend.runs`; `proxy: {method: learning}` needs the fewest."
-            )
-
-    def begin_stage(self) -> None:
-        self._keys = []
-
-    def save(self, out: Path) -> None:
-        """Keep the stage's scenarios, so that those which another stage shares are counted once."""
-        if 0 < sum(map(len, self._keys)) <= _MOST_KEYS:
-            np.save(out / _KEYS, _distinct(self._keys))
-
-
-def _distinct(keys: list[Array]) -> Array:
-    """By sorting, which is many times quicker on hashes than the table that `np.unique` builds."""
-    ordered = np.sort(np.concatenate([np.zeros(0, dtype=np.uint64), *keys]))
-    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
-
-
-def valued_keys(run: RunFolder, stated: Mapping[str, int]) -> tuple[Array, int]:
-    """The distinct scenarios valued by these stages; and the runs that are stated by those that kept no keys."""
-    kept = [stage for stage in stated if _KEYS in run.manifest(stage)["files"]]
-    keys = [np.load(run.file(stage, _KEYS), allow_pickle=False) for stage in kept]
-    unkeyed = sum(runs for stage, runs in stated.items() if stage not in kept)
-    return _distinct(keys), unkeyed
-
-
-def distinct_runs(run: RunFolder, stated: Mapping[str, int]) -> int:
-    keys, unkeyed = valued_keys(run, stated)
-    return len(keys) + unkeyed

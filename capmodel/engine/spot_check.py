@@ -16,7 +16,6 @@ from capmodel.arrays import STANDARD_ERROR, Array
 from capmodel.engine.context import Context
 from capmodel.engine.identity import is_used
 from capmodel.engine.neighbours import changed_neighbours, neighbours, sizes
-from capmodel.engine.spending import distinct_runs
 from capmodel.errors import InputError, RunError, some
 from capmodel.files.store.export import SPOT_CHECKS
 from capmodel.files.store.files import json_text, read_versioned, write_atomically
@@ -158,12 +157,8 @@ class SpotCheck:
             return True
         if spend.runs is None or spend.trips or self._models.lends_cap:
             return False
-        folder, budgets, shared = context.upstream.folder, context.spending.budgets, bool(context.settings.ledger)
-        done = {stage: folder.summary(stage).get("heavy_runs") or 0 for stage in budgets if not folder.fault(stage)}
-        spent = max(distinct_runs(folder, done), 0 if shared else len(self._models.heavy.ledger))
-        promised = sum(budget.runs or 0 for stage, budget in budgets.items() if stage not in done)
-        checks = sum(each["runs"] for each in history.checks if not shared or each["run"] == str(context.out))
-        return spent + promised + context.spending.extra_runs + checks + 1 + _REPEATS <= spend.runs
+        room = context.spending.room("", self._models.account, context.stale_stages(), self._models.further_runs).runs
+        return room is not None and room >= 1 + _REPEATS
 
     def _check(self, known: _Known) -> None:
         from scipy.stats import norm
@@ -221,6 +216,7 @@ class SpotCheck:
         return _History(stored["trusted_since"], stored["neighbours"], stored["checks"])
 
     def _record(self, history: _History, check: dict[str, Any]) -> None:
+        self._models.account.requests.add({"kind": "repeated", "stage": "(spot check)", "runs": check["runs"]})
         history.checks.append({"time": _now(), "run": str(self._context.out), "reason": self._reason, **check})
         self._save(history)
 

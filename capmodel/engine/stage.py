@@ -47,5 +47,6 @@ class Stage:
     sections: Callable[[ReportReader, str], Iterable[ReportSection]] = _nothing  # of the report, given the stage's name
     by_scenario: tuple[str, ...] = ("losses", "entity_losses")  # tables too long to export
     may_run_model: bool = True
+    holds_out: bool = False  # its heavy results test a proxy, so none is ever fitted to them
     # It runs other configs, whose own stages know what is stale. So it is computed whenever it is asked for.
     delegates: bool = False

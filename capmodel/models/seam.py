@@ -54,8 +54,8 @@ class Heavy:
         self._failed: dict[bytes, str] = {}  # by key, the cause. The ledger keeps none, so a later run tries again.
         self.paid = 0  # runs made by this process, as against those found in the ledger
         self.reused = 0
-        # Shown the keys of all that is asked for, before anything runs.
-        self.watcher: Callable[[Array], None] | None = None
+        # Shown all that is asked for, and its keys, before anything runs.
+        self.watcher: Callable[[Columns, Array], None] | None = None
         self.failures: dict[bytes, Failure] = {}  # those that were given an infinite loss
         self.before_running: Callable[[], None] | None = None  # called once
         # Raises if the model's files have been edited since its ledger was chosen.
@@ -111,6 +111,12 @@ class Heavy:
             totals[rows] = valuation[self.model.returns]
         return totals
 
+    def recover(self) -> None:
+        """Take into the ledger whatever a killed run had finished."""
+        if not self._recovered:
+            self._recovered = True
+            self.model.recover(self.ledger)
+
     def recognised(self, scenarios: Columns, ids: Array | None = None) -> dict[str, Array]:
         """These scenarios as they were first seen, where they have since been drawn with another last bit."""
         if self._points is None:
@@ -137,16 +143,14 @@ class Heavy:
         """As the model returns them. With `extras`, the first scenario is the base."""
         keys = scenario_keys(factors)
         if self.watcher:
-            self.watcher(keys)
+            self.watcher(factors, keys)
         if self._points:
             self._points.remember(factors, keys)
         found, values = self.ledger.find(keys)
         missing = np.flatnonzero(~found)
         if len(missing):
             with self.ledger.turn(keys):
-                if not self._recovered:
-                    self._recovered = True
-                    self.model.recover(self.ledger)
+                self.recover()
                 missing = np.flatnonzero(~self.ledger.find(keys)[0])
                 self._run(factors, keys, ids, expected, missing)
             found, values = self.ledger.find(keys)

@@ -38,11 +38,3 @@ class CostEstimate:
     optional: OptionalRuns | None = None
     # Scenarios that are known at once, and so can go out with an earlier stage's request.
     early: Callable[[], Columns] | None = None
-
-
-@dataclass(frozen=True)
-class Budget:
-    """A stage's share of the caps. None is no cap."""
-
-    runs: int | None = None
-    trips: int | None = None

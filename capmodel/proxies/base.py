@@ -1,7 +1,7 @@
 """What a proxy method declares: its settings, its traits, how it is fitted, and what it saves."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Protocol
 
@@ -11,14 +11,17 @@ from capmodel.arrays import Array, Columns
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.bounds import Proxy
 from capmodel.capital.figures import Measure
+from capmodel.capital.settling import Budget
 from capmodel.files.config.loading import Where
 from capmodel.files.config.values import Number, Section, TableFile, one_or_by_name
 from capmodel.files.store.folder import RunFolder
 from capmodel.files.store.parquet import StoredTable
+from capmodel.models.account import Account
 from capmodel.models.base import Traits
 from capmodel.models.protocols import Model
 from capmodel.models.seam import Heavy
-from capmodel.models.spending import Budget, CostEstimate
+from capmodel.models.spending import CostEstimate
+from capmodel.parallel import Pool
 from capmodel.proxies.observations import Observer
 from capmodel.proxies.regression.proxy import RegressionProxy
 from capmodel.report.results.proxy import ProxyResult
@@ -46,6 +49,8 @@ class ProxyTraits:
 
     runs_model: bool = True  # it is fitted to the `model`
     settles: bool = False  # it values the run's own scenarios as it is fitted, and its result is `settled`
+    watch: Mapping[str, str] = field(default_factory=dict)  # regions to explore, for one that settles
+    tolerance: float | None = None  # likewise
     empirical: bool = False  # its bounds are measured on held-out points
     earlier_run: Path | None = None  # the run folder that it starts from
     prudence: float = 1.0  # the default of `bound.prudence`
@@ -85,6 +90,16 @@ class ModelService(Protocol):
     @property
     def observer(self) -> Observer: ...
 
+    @property
+    def account(self) -> Account: ...
+
+    @property
+    def by_hand(self) -> bool:
+        """Whether its results are handed back later, so that trips to it are dear."""
+
+    def valued_by(self, other: Path) -> list[dict[str, Array]]:
+        """The scenarios that another run folder has valued on this very model."""
+
 
 class EarlierStages(Protocol):
     @property
@@ -92,13 +107,17 @@ class EarlierStages(Protocol):
 
 
 class RunService(Protocol):
-    """The run in progress. Neither is known while costs are being estimated."""
+    """The run in progress. None of this is known while costs are being estimated."""
 
     @property
     def upstream(self) -> EarlierStages: ...
 
     @property
-    def budget(self) -> Budget: ...
+    def budget(self) -> Budget:
+        """This stage's share of the caps."""
+
+    def room(self) -> Budget:
+        """What the folder's earlier requests leave of them."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +130,7 @@ class FitContext:
     assumptions: RiskService
     models: ModelService
     run: RunService
+    workers: Pool
 
 
 @dataclass(frozen=True)

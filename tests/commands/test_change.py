@@ -240,7 +240,7 @@ def test_a_step_that_can_change_no_loss_is_worked_out_on_the_losses_before_it(jo
     earlier, paid = job.run("attribute", config="old.yaml", out="runs/old"), calls(job)
     opening, tax, charge, label, other = job.run("change")["steps"]
     assert calls(job) == paid
-    assert not (job.out / "steps").exists()
+    assert not list(job.out.glob("steps/*/*/manifest.json"))
     assert [tax[key] for key in ("change", "lower", "upper", "standard_error", "heavy_runs")] == [3, 3, 3, 0, 0]
     modelled = np.array([opening[key] + 4 for key in ("scr", "scr_upper", "scr_lower")])
     assert modelled[2] < modelled[0] == earlier["scr_before_tax"]

@@ -22,10 +22,10 @@ from capmodel.commands.true_up import check_true_up, require_true_ups
 from capmodel.engine.balance import check_balance, funded_balance
 from capmodel.engine.context import Context
 from capmodel.engine.graph import LOSSES
+from capmodel.engine.history_of_requests import valued_keys
 from capmodel.engine.overview import Overview
 from capmodel.engine.runner import execute
 from capmodel.engine.settings import Config
-from capmodel.engine.spending import valued_keys
 from capmodel.errors import InputError, Problems, WaitingForResults, located, some
 from capmodel.files.config import tree
 from capmodel.files.store.files import csv_text, write_atomically

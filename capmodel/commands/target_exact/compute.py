@@ -10,10 +10,10 @@ import numpy as np
 
 from capmodel.arrays import Array, Columns, take
 from capmodel.capital.figures import Bounded
-from capmodel.capital.targeting import JointSearch, audit_sample, runs_still_needed
+from capmodel.capital.settling import Budget, settle
+from capmodel.capital.targeting import JointSearch, Targeting, audit_sample, runs_still_needed
 from capmodel.commands.bound import BoundResult
 from capmodel.commands.target_exact.figures import standard_error_settled, targeted_result
-from capmodel.commands.target_exact.pursuit import Limits, pursue
 from capmodel.commands.target_exact.result import TargetResult
 from capmodel.commands.target_exact.searching import joint_search, position_of, searched_losses
 from capmodel.commands.target_exact.settings import TargetSettings
@@ -23,8 +23,7 @@ from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, PROXY
 from capmodel.engine.spending import LARGE_SHARE
 from capmodel.files.store.parquet import StoredTable, TableWriter, from_rows, write_table
-from capmodel.models.spending import Budget
-from capmodel.proxies.learning import explore
+from capmodel.proxies.learning.exploring import explore
 from capmodel.proxies.watch import watched
 from capmodel.report.results.group import describe_position, with_solvency
 from capmodel.streams import stream
@@ -61,14 +60,16 @@ def compute(context: Context, out: Path) -> TargetResult:
     checks = np.union1d(audit, np.setdiff1d(explored.rows, target)) if explored else audit
     caps = (settings.budget, None if budget.runs is None else budget.runs - len(checks))
     runs = min((each for each in caps if each is not None), default=None)
-    limits = Limits(settings.round_size(len(target)), runs, budget.trips, settings.on_violation == "widen")
+    batch, limits = settings.round_size(len(target)), Budget(runs, budget.trips)
     if runs is None:
-        _warn_of_cost(search, limits.batch, len(target), breached=bool(context.upstream.proxy_result.failures))
+        _warn_of_cost(search, batch, len(target), breached=bool(context.upstream.proxy_result.failures))
 
     most = min(len(target), len(target) if runs is None else runs) + len(checks)
     with context.pool.as_one("heavy runs, at most", most) as advance:
         value = _Valuer(partial(_results, context), stored, ["scenario", *factors], np.union1d(target, checks), advance)
-        found = pursue(search, value, limits, checks)
+        affordable = partial(_affordable, context, value)
+        found = Targeting(search, batch, checks, widen=settings.on_violation == "widen", affordable=affordable)
+        settle(found, value, limits)
     before = None if standard_error_settled(found, settings, measure) else bound.figures.solvency
     sheet, trusted = funded_balance(context)[0], not found.search.violated.any()
     position = position_of(sheet, measure, found.search.widened(), before, trusted=trusted)
@@ -83,14 +84,14 @@ def compute(context: Context, out: Path) -> TargetResult:
     result = replace(
         result,
         capital=with_solvency(result.figures, position),
-        audit_runs=len(audit),
+        audit_runs=int(found.search.valued[audit].sum()),
         one_shot_runs=len(target),
         warnings=[*warnings, *(result.warnings or ())],
     )
-    if explored:
+    if explored and found.search.valued[checks].all():
         return replace(
             result,
-            explored_runs=len(checks) - len(audit),
+            explored_runs=int(found.search.valued[np.setdiff1d(checks, audit)].sum()),
             missed_anywhere=explored.missed["anywhere"],
             missed_at_the_ends=explored.missed.get("principal ends"),
         )
@@ -106,6 +107,15 @@ def _checking_runs(settings: TargetSettings, bounds: str | None, budget: Budget)
         return audits, explorers
     share = budget.runs / (4 * (audits + explorers))
     return int(audits * share), int(explorers * share)
+
+
+def _affordable(context: Context, valuer: "_Valuer", rows: Array) -> Array:
+    """Those that the folder has asked for before, and as many others as its cap has room for."""
+    room = context.room().runs
+    if room is None or room >= len(rows):
+        return rows
+    further = context.models.account.unasked(valuer.factors(rows))
+    return rows[~further | (np.cumsum(further) <= room)]
 
 
 def _results(context: Context, scenarios: Columns) -> Array:
@@ -149,6 +159,9 @@ class _Valuer:
         self._likely = likely
         self._held = stored.rows(likely, names) if len(likely) * len(names) <= _MOST_HELD else None
         self.asked = [likely[:0]]
+
+    def factors(self, rows: Array) -> dict[str, Array]:
+        return self._stored.rows(rows, [name for name in self._names if name != "scenario"])
 
     def __call__(self, rows: Array) -> Array:
         at = np.minimum(np.searchsorted(self._likely, rows), len(self._likely) - 1)

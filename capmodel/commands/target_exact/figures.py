@@ -7,9 +7,9 @@ import numpy as np
 
 from capmodel.capital.figures import Measure
 from capmodel.capital.sampling_error import bootstrap_weights
-from capmodel.capital.targeting import TargetRanks, runs_still_needed
+from capmodel.capital.settling import Budget
+from capmodel.capital.targeting import Targeting, TargetRanks, runs_still_needed
 from capmodel.commands.bound import BoundResult
-from capmodel.commands.target_exact.pursuit import Limits, Pursued
 from capmodel.commands.target_exact.result import TargetResult
 from capmodel.commands.target_exact.settings import TargetSettings
 from capmodel.report.results.capital import CapitalFigures
@@ -18,12 +18,12 @@ _RESTS_ON = "the bounds holding in every scenario that was not valued"
 
 
 def targeted_result(
-    found: Pursued,
+    found: Targeting,
     capital: CapitalFigures,
     bound: BoundResult,
     settings: TargetSettings,
     measure: Measure,
-    limits: Limits,
+    limits: Budget,
 ) -> TargetResult:
     search, undecided = found.search, found.rounds[-1].undecided
     runs, standing = int(search.valued.sum()), int(search.violated.sum())
@@ -33,10 +33,10 @@ def targeted_result(
     settled = standard_error_settled(found, settings, measure)
     if not settled:
         capital = _with_standard_error(capital, bound.figures.before_tax or bound.figures)
-    still_needed = runs_still_needed(search, limits.batch) if undecided else 0
+    still_needed = runs_still_needed(search, found.batch) if undecided else 0
     warnings = []
     if undecided:
-        spent, key = _what_is_spent(limits, settings.budget, len(found.rounds) - 1)
+        spent, key = _what_is_spent(limits, settings.budget, found)
         lacking = "the standard error" if exact else "the SCR"
         if exact and not settings.standard_error:
             lacking = "an entity's SCR or a further level"
@@ -81,7 +81,7 @@ def targeted_result(
     return replace(result, prudence_needed=needed, failures=[failure])
 
 
-def standard_error_settled(found: Pursued, settings: TargetSettings, measure: Measure) -> bool:
+def standard_error_settled(found: Targeting, settings: TargetSettings, measure: Measure) -> bool:
     """Where exact losses meet a biased proxy's they leave a gap or a heap, which would distort the standard
     error. Until the ranks that decide it are all exact, the proxy's own is the better figure."""
     if found.search.valued.all():
@@ -89,11 +89,11 @@ def standard_error_settled(found: Pursued, settings: TargetSettings, measure: Me
     return settings.standard_error and not found.rounds[-1].undecided and measure.weights is None
 
 
-def _what_is_spent(limits: Limits, budget: int | None, rounds: int) -> tuple[str, str]:
+def _what_is_spent(limits: Budget, budget: int | None, found: Targeting) -> tuple[str, str]:
     """In words, and the key that sets it."""
-    if limits.trips is not None and rounds >= limits.trips:
+    if limits.trips is not None and len(found.rounds) > limits.trips:
         return "the trips are spent", "spend.trips"
-    if limits.budget == budget:
+    if limits.runs == budget and not found.cut_short:
         return f"the budget of {budget:,} is spent", "target_exact.budget"
     return "the cap on heavy runs is spent", "spend.runs"
 

@@ -34,7 +34,7 @@ def pass_on(
         audit_runs=0,
         one_shot_runs=undecided,
         rounds=settled.rounds,
-        violations=0,
+        violations=int(StoredTable(source / "valued.parquet").column("violated").sum()),
         runs_still_needed=undecided,
         runs_still_needed_at_most=undecided,
         standard_error_basis="proxy",

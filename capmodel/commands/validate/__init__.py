@@ -45,4 +45,5 @@ STAGE = Stage(
     cost=cost,
     check=check,
     sections=sections,
+    holds_out=True,
 )

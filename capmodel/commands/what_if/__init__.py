@@ -1,7 +1,7 @@
 """`what-if`: own funds, the SCR and the ratio after each named move."""
 
-from capmodel.commands.what_if.compute import compute, wants_confirming
-from capmodel.commands.what_if.confirming import FEWEST_RUNS, WISHED_RUNS
+from capmodel.commands.what_if.compute import compute, moving, wants_confirming
+from capmodel.commands.what_if.confirming import FEWEST_RUNS, MOST_RUNS
 from capmodel.commands.what_if.result import WhatIfResult, sections
 from capmodel.commands.what_if.settings import WhatIfSettings
 from capmodel.engine.context import Context
@@ -29,9 +29,10 @@ def cost(context: Context) -> CostEstimate | None:
     if moves and not context.settings.proxy_source:
         remedy = "add `proxy: {method: learning}`, since with no proxy every moved scenario is valued"
         return CostEstimate(runs=moves * (context.assumptions.scenarios.count + 1), remedy=remedy)
+    moves = moving(settings)
     if not (moves and wants_confirming(context)):
         return None
-    optional = OptionalRuns(fewest=moves * FEWEST_RUNS, most=moves * WISHED_RUNS)
+    optional = OptionalRuns(fewest=moves * FEWEST_RUNS, most=moves * MOST_RUNS)
     return CostEstimate(
         runs=0, trips=0, optional=optional, likely=optional.most, most=optional.most, remedy="name fewer moves"
     )

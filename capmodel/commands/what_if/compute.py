@@ -3,26 +3,34 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import TypeVar
 
-from capmodel.capital.balance.sheet import BalanceSheet
+import numpy as np
+
+from capmodel.capital.balance.position import GroupLosses
+from capmodel.capital.balance.sheet import BalanceSheet, valuation_of
+from capmodel.capital.settling import Budget
 from capmodel.commands.bound import BoundResult, BoundSettings
+from capmodel.commands.target_exact.settings import TargetSettings
 from capmodel.commands.true_up import with_true_ups
-from capmodel.commands.what_if.confirming import FEWEST_RUNS, TOLERANCE, WISHED_RUNS, confirm
+from capmodel.commands.what_if.confirming import FEWEST_RUNS, MOST_RUNS, TOLERANCE, confirm
 from capmodel.commands.what_if.moved import MovedScenarios, Outcome
 from capmodel.commands.what_if.result import MoveFigures, WhatIfResult
 from capmodel.commands.what_if.settings import WhatIfSettings
 from capmodel.commands.what_if.valuing import Extrapolation, by_heavy_runs, by_proxy, for_moved_scenarios
 from capmodel.engine.balance import funded_balance
 from capmodel.engine.context import Context
-from capmodel.engine.graph import BOUNDS
+from capmodel.engine.graph import BOUNDS, PROXY
 from capmodel.engine.group_bounds import GroupBounds
 from capmodel.errors import InputError, WaitingForResults, located
 from capmodel.files.store.parquet import StoredTable, from_rows, write_table
 from capmodel.proxies.cheap_loss import CheapLoss
-from capmodel.proxies.learning import Options
+from capmodel.proxies.learning.fit import Course
+from capmodel.proxies.learning.group import problem_for, saved_position
+from capmodel.proxies.watch import watched
 from capmodel.report.results.capital import BOUNDS_IN_WORDS
 from capmodel.report.results.solvency import Solvency
 from capmodel.risks.domain import Domain
@@ -51,9 +59,9 @@ def compute(context: Context, out: Path) -> WhatIfResult:
     if not context.settings.proxy_source:
         rows = _each(context, moves, partial(_exactly, context, sheet))
     else:
-        options, warnings = _confirming(context, len(moves))
+        course, warnings = _confirming(context, moving(settings))
         proxy, bounds = _proxy_and_bounds(context)
-        rows = _each(context, moves, partial(_from_proxy, context, sheet, proxy, bounds, options))
+        rows = _each(context, moves, partial(_from_proxy, context, sheet, proxy, bounds, course))
     funded_balance(context)  # waits for them, if the moves had nothing else to wait for
     warnings += _idle_factors(context, settings)
     figures = [each for each, _, _ in rows]
@@ -93,18 +101,41 @@ def _from_proxy(
     sheet: BalanceSheet,
     proxy: CheapLoss,
     bounds: GroupBounds,
-    options: Options | None,
+    course: Course | None,
     name: str,
     moved: MovedScenarios,
 ) -> Row:
-    outcome, outside = by_proxy(moved, sheet, context.assumptions.measure, proxy, bounds)
-    if options is None:
+    measure, fitted = context.assumptions.measure, context.upstream.proxy_result
+    read = course.problem.factors if course else proxy.factors
+    still = not any(moved.move.get(factor) for factor in read or moved.names)
+    if still and fitted.settled:
+        nothing = {column: np.zeros(1) for column in valuation_of(proxy.estimate(moved.start))}
+        position = saved_position(sheet, measure, context.upstream.losses(PROXY), fitted.settled)
+        outcome = Outcome(sheet, GroupLosses.exactly(sheet, nothing), position)
+        return _row(name, outcome, "confirmed", "the run's own figures, since the move changes no loss", 0.0, 0, [])
+    outcome, outside = by_proxy(moved, sheet, measure, proxy, bounds)
+    warnings = []
+    if course and not still and (short := _short_of(context, moved)):
+        warnings.append(
+            f"what this folder has asked for already leaves nothing of `spend.{short}` to confirm it. Raise that"
+        )
+    if course is None or still or warnings:
         kind = str(context.upstream.capital(BOUNDS).bounds)
         rests_on = f"the proxy's bounds, which are {BOUNDS_IN_WORDS.get(kind, kind)}"
-        return _row(name, outcome, "proxy", rests_on, outside.share, 0, list(_beyond_the_proxy(outside)))
+        return _row(name, outcome, "proxy", rests_on, outside.share, 0, [*warnings, *_beyond_the_proxy(outside)])
     del outcome
-    found = confirm(moved, sheet, context.assumptions.measure, context.models.heavy, options)
-    return _row(name, found.outcome, "confirmed", _LEARNED, outside.share, found.runs, list(found.doubts))
+    guess = valuation_of(proxy.estimate(moved.start))
+    found = confirm(context.fit_context, replace(course, scenarios=moved), moved, sheet, guess)
+    warnings = [each.rstrip(".") for each in found.warnings if each not in (fitted.warnings or ())]
+    return _row(name, found.outcome, "confirmed", _LEARNED, outside.share, found.runs, warnings)
+
+
+def _short_of(context: Context, moved: MovedScenarios) -> str | None:
+    """Which cap, if any, has no room for a move that has not been begun."""
+    room = context.room()
+    if not context.models.further_runs(moved.start):
+        return None
+    return "trips" if room.trips == 0 else "runs" if room.runs is not None and room.runs < FEWEST_RUNS else None
 
 
 def _beyond_the_proxy(outside: Extrapolation) -> Iterator[str]:
@@ -140,19 +171,35 @@ def _range_of(stored: StoredTable, factors: tuple[str, ...]) -> Domain:
     return Domain({name: Domain.around(stored.read([name])).ranges[name] for name in factors})
 
 
-def _confirming(context: Context, moves: int) -> tuple[Options | None, list[str]]:
-    """The learner's options for each move, if heavy runs are to confirm them; and if they cannot, why."""
-    if not wants_confirming(context):
+def _confirming(context: Context, moves: int) -> tuple[Course | None, list[str]]:
+    """How each move is learnt, if heavy runs are to confirm them; and if they cannot, why."""
+    if not (moves and wants_confirming(context)):
         return None, []
-    budget = context.budget
-    runs = (WISHED_RUNS * moves if budget.runs is None else budget.runs) // moves
+    budget, settings, proxy = context.budget, context.settings, context.upstream.proxy
+    runs = (MOST_RUNS * moves if budget.runs is None else budget.runs) // moves
     if runs < FEWEST_RUNS or budget.trips == 0:
         short = "trips" if budget.trips == 0 else "runs"
         return None, [f"`spend.{short}` leaves too little to confirm the moves by heavy runs. Raise it."]
     factors = context.models.model.factors or tuple(context.assumptions.factors.base)
-    prior = context.upstream.proxy if set(context.upstream.proxy.factors) <= set(factors) else None
-    seed = context.settings.seed
-    return Options(factors=factors, runs=runs, trips=budget.trips, tolerance=TOLERANCE, prior=prior, seed=seed), []
+    section, regions = "proxy", settings.fitting.watch
+    if not settings.fitting.settles:
+        section, regions = "target_exact", settings.section_or_default(TargetSettings).watch
+    problem = replace(
+        problem_for(context.assumptions.balance, context.assumptions.measure),
+        factors=factors,
+        tolerance=settings.fitting.tolerance or TOLERANCE,
+        watch=watched(dict(regions), factors, partial(context.where, section, "watch")),
+        prior=proxy if set(proxy.factors) <= set(factors) else None,
+        same_model=settings.fitting.settles,
+        seed=settings.seed,
+    )
+    # One run of each move's is its base scenario.
+    return Course(problem, context.upstream.scenarios, Budget(runs - 1, budget.trips), dict(regions)), []
+
+
+def moving(settings: WhatIfSettings | None) -> int:
+    """How many of the moves move anything. The others cost no heavy run."""
+    return sum(any(move.values()) for move in settings.moves.values()) if settings else 0
 
 
 def wants_confirming(context: Context) -> bool:

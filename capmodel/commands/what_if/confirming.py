@@ -1,21 +1,26 @@
-"""Confirms a move's position by heavy runs: the moved base scenario, and rounds that start from the proxy."""
+"""Confirms a move's position by heavy runs: the moved base scenario, and rounds that go on from the run's own."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from capmodel.arrays import Array, Columns, concatenate, take
 from capmodel.capital.balance.position import GroupLosses
 from capmodel.capital.balance.sheet import BalanceSheet
-from capmodel.capital.figures import Figure, Measure
+from capmodel.capital.figures import Bounded
 from capmodel.commands.what_if.moved import MovedScenarios, Outcome, sheet_after
 from capmodel.commands.what_if.valuing import require_finite
-from capmodel.models.seam import Heavy
-from capmodel.proxies.learning import Options, Request, learn
-from capmodel.proxies.learning.group import aimed_at, learned_position
+from capmodel.proxies.base import FitContext
+from capmodel.proxies.learning.fit import Course, run_course
+from capmodel.proxies.learning.group import learned_position, problem_for
+from capmodel.proxies.learning.problem import Learnt
 
 # A move's runs, if `spend` has room for them; and the fewest with which its SCR is learnt at all.
-WISHED_RUNS, FEWEST_RUNS = 120, 31
+MOST_RUNS, FEWEST_RUNS = 120, 31
+# It is a move's ratio that is wanted, which is read to no more digits than this.
 TOLERANCE = 0.001
 
 
@@ -23,38 +28,54 @@ TOLERANCE = 0.001
 class Confirmed:
     outcome: Outcome
     runs: int
-    doubts: tuple[str, ...]
+    basis: str  # of the SCR's interval
+    warnings: tuple[str, ...]
 
 
-def confirm(moved: MovedScenarios, sheet: BalanceSheet, measure: Measure, heavy: Heavy, options: Options) -> Confirmed:
-    """`options.runs` counts the moved base scenario, which goes out with the first round to save a trip."""
-    assert options.runs is not None
-    start: dict[str, Array] = {}
+class _FirstRoundIsIn(Exception):
+    pass
 
-    def value(request: Request) -> Columns:
-        if start:
-            return heavy.value(request.columns)
-        first = {name: moved.start[name] for name in request.columns}
-        valuation = heavy.value(concatenate([first, request.columns]))
-        start.update(take(valuation, slice(1)))
-        require_finite(GroupLosses.exactly(sheet, start))
-        return take(valuation, slice(1, None))
 
-    def further(valuation: Columns) -> Columns:
-        return {name: values - start.get(name, np.zeros(1)) for name, values in valuation.items()}
+def confirm(
+    context: FitContext, course: Course, moved: MovedScenarios, sheet: BalanceSheet, guess: Columns
+) -> Confirmed:
+    """`guess` is the proxy's valuation of the moved base scenario, which `course.share` does not count."""
+    heavy, first = context.models.heavy, {name: moved.start[name] for name in course.problem.factors or ()}
 
-    # The runs go to the SCRs on which the group's figures depend.
-    entities = [each for each in sheet.entities if each.ring_fenced or not each.diversify]
-    measure = replace(measure, further=())
-    aimed = aimed_at(replace(options, runs=options.runs - 1), sheet, measure, entities, further)
-    learned = learn(moved, value, measure, aimed)
-    first = GroupLosses.exactly(sheet, start)
-    after, valuation = sheet_after(sheet, first), further(learned.valuation)
-    main = Figure.statistical(learned.scr, learned.lower, learned.upper, learned.exact)
-    position = learned_position(after, measure, learned.losses, valuation, learned.valued, main, learned.targets)
-    doubts = []
-    if learned.trips == 1 and not learned.valued.all():
-        doubts.append("there was one round of heavy runs, in which no prediction was tested, so its interval is rough")
-    if any(not each.mapped for each in learned.surprises):
-        doubts.append("some heavy runs were far from what the others implied, and its interval is widened for that")
-    return Confirmed(Outcome(sheet, first, position), learned.runs + 1, tuple(doubts))
+    def learnt_from(start: Columns, around: Any = lambda value: value) -> Learnt:
+        # The runs go to the SCRs on which the group's figures depend.
+        entities = [each for each in sheet.entities if each.ring_fenced or not each.diversify]
+        measure = replace(context.assumptions.measure, further=())
+        aimed = problem_for(sheet, measure, entities, lambda valuation: _beyond(valuation, start))
+        problem = replace(course.problem, main=aimed.main, further=aimed.further)
+        return run_course(context, replace(course, problem=problem), around)
+
+    def with_first(value: Callable[..., Columns]) -> Callable[..., Columns]:
+        def valued(columns: Columns, ids: Array, _: Bounded | None) -> Columns:
+            value(concatenate([first, columns]), np.append(ids.min() - 1, ids))
+            raise _FirstRoundIsIn
+
+        return valued
+
+    if context.models.by_hand and context.models.account.unasked(first)[0]:
+        # To save a trip, the first round is drawn on the guess and goes out with the moved base scenario.
+        with suppress(_FirstRoundIsIn):
+            learnt_from(guess, with_first)
+    start = take(heavy.value(first), slice(1))
+    losses = require_finite(GroupLosses.exactly(sheet, start))
+    learnt = learnt_from(start)
+    position = learned_position(
+        sheet_after(sheet, losses),
+        replace(context.assumptions.measure, further=()),
+        learnt.losses,
+        _beyond(learnt.valuation, start),
+        learnt.valued,
+        learnt.figure,
+        learnt.further,
+    )
+    runs = int((learnt.record["round"] > 0).sum()) + 1
+    return Confirmed(Outcome(sheet, losses, position), runs, learnt.basis, learnt.warnings)
+
+
+def _beyond(valuation: Columns, start: Columns) -> dict[str, Array]:
+    return {name: values - start.get(name, np.zeros(1)) for name, values in valuation.items()}

@@ -46,6 +46,10 @@ class KnownPoints:
         """Which of these scenarios are known, and their factors; those of the others are undefined."""
         return self._table(names).find(keys)
 
+    def entries(self, names: Iterable[str]) -> tuple[Array, dict[str, Array]]:
+        """Every known scenario's key, and its factors."""
+        return self._table(names).entries()
+
     def recognised(self, factors: Columns, rows: Array, rounding: float = ROUNDING) -> dict[str, Array]:
         """`factors`, in which any of these rows that is a known scenario but for rounding is that scenario."""
         table = self._table(factors)

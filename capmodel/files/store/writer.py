@@ -13,11 +13,12 @@ from capmodel.errors import InputError, RunError, some
 from capmodel.files.store import system
 from capmodel.files.store.files import data_hash, file_hash, json_text, strict, write_atomically
 from capmodel.files.store.folder import INDEX, PRIVATE, RunFolder
+from capmodel.files.store.requests import REQUEST_LOG
 from capmodel.version import FORMAT_VERSION
 
 # Written from several stages, so out of date as soon as any one of them changes.
 _DERIVED = ("summary.json", "report.html")
-_OURS = (*_DERIVED, INDEX, "ledger", "waiting.csv")
+_OURS = (*_DERIVED, INDEX, "ledger", REQUEST_LOG, "waiting.csv")
 # The longest path that a run writes, counted from its private folder.
 _DEEPEST = 110
 

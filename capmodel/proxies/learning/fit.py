@@ -1,18 +1,25 @@
-"""Runs the learner against the heavy model, and writes its record."""
+"""Runs the learner against the heavy model, within what the run folder may still spend, and writes its record."""
 
 import logging
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from capmodel.arrays import COMPONENT, Array
-from capmodel.capital.balance.sheet import BalanceSheet
-from capmodel.capital.bounds import Proxy
+from capmodel.arrays import COMPONENT, Array, Columns
+from capmodel.capital.figures import Bounded
+from capmodel.capital.settling import Budget
+from capmodel.files.store.files import json_text
 from capmodel.files.store.parquet import from_rows, write_table
-from capmodel.models.protocols import Valuation
 from capmodel.proxies.base import FitContext
-from capmodel.proxies.learning import Learned, Options, Request, Round, learn
+from capmodel.proxies.learning.journal import FolderJournal
+from capmodel.proxies.learning.learner import LearningRequest, learn
+from capmodel.proxies.learning.pool import ScenarioSource
+from capmodel.proxies.learning.problem import LearningProblem, Learnt, Round
+from capmodel.proxies.learning.proxy import infinite
+from capmodel.proxies.learning.record import REPEAT
 from capmodel.proxies.learning.result import LearningResult
 from capmodel.report.results.group import MODEL_LOSS
 from capmodel.report.results.settled import SavedTarget, Settled
@@ -21,95 +28,129 @@ from capmodel.report.wording import between, number
 log = logging.getLogger(__name__)
 
 _RESTS_ON = "the learnt errors holding in every scenario that was not valued: statistical, and not proved"
-_NOISY_BASE = (
-    "The base scenario was valued once, so its noise shifts own funds, every loss and the SCR alike. The interval "
-    "leaves that out."
-)
 
 
-def fit_learning(context: FitContext, options: Options, out: Path) -> tuple[Proxy, LearningResult]:
-    stored, heavy = context.run.upstream.scenarios, context.models.heavy
-    ids = stored.column("scenario")
-    figure = _figure(context.assumptions.balance)
+@dataclass(frozen=True)
+class Course:
+    """A problem, as one stage of a run folder sets it."""
 
-    def value(request: Request) -> Valuation:
-        return context.models.observer.component_check.value(heavy, request.columns, _labels(ids, request.rows))
+    problem: LearningProblem
+    scenarios: ScenarioSource
+    share: Budget
+    aim: Any  # plain data that differs if whatever guides the search does: the prior, and the watched regions
+    ids: Array | None = None  # of the scenarios, if they are the run's own
+    borrowed: Sequence[Columns] = ()  # scenarios that a prior valued on this same model
+
+
+def run_course(
+    context: FitContext,
+    course: Course,
+    around: Callable[[Callable[..., Columns]], Callable[..., Columns]] = lambda value: value,
+) -> Learnt:
+    """`around` may wrap the function that values scenarios, given their ids and what is expected of them."""
+    problem, models, sheet = course.problem, context.models, context.assumptions.balance
+    heavy, account = models.heavy, models.account
+    check = models.observer.component_check
+    value = around(lambda *arguments: check.value(heavy, *arguments))
+    measures = [(each.measure.level, each.measure.estimator.runs()) for each in problem.targets]
+    entities = [(each.name, each.components, each.share, each.ring_fenced, each.diversify) for each in sheet.entities]
+    aim = [problem.seed, measures, entities, course.aim]
+    caps = [asdict(course.share), problem.tolerance]
+    journal = FolderJournal(
+        account, heavy, problem.factors or (), aim, caps, context.run.room(), models.by_hand, course.borrowed
+    )
+
+    def valued(request: LearningRequest) -> Columns:
+        if not request.round:
+            with account.borrowing():
+                return check.value(heavy, request.columns)
+        total = request.expected
+        expected = None if total is None else Bounded(*map(infinite, (total.value, total.lower, total.upper)))
+        return value(request.columns, labels(course.ids, request.rows), expected)
 
     def show(done: Round) -> None:
-        interval = between(done.lower, done.upper)
-        log.info(f"  round {done.number}: {done.runs:,} heavy runs; {figure} {number(done.scr)} ({interval})")
+        step = f"round {done.number}" if done.number else "paid for before"
+        log.info(f"  {step}: {done.runs:,} heavy runs; {number(done.scr)} ({between(done.lower, done.upper)})")
 
-    learned = learn(stored, value, context.assumptions.measure, options, progress=show)
-    _write_tables(out, learned, ids, grouped=bool(context.assumptions.balance.entities))
-    return learned.proxy, _result(learned, figure, [_NOISY_BASE] if learned.noise and heavy.extras else [])
-
-
-def _figure(sheet: BalanceSheet) -> str:
-    """What the learner's main figure is."""
-    if sheet.undiversified:
-        return "diversified SCR before tax" if sheet.tax.rate else "diversified SCR"
-    return "SCR before tax" if sheet.tax.rate else "SCR"
-
-
-def _labels(ids: Array, rows: Array) -> Array:
-    """A nudged repeat, which tests for noise, is no scenario of the run's, and is numbered from −1 down."""
-    repeats = -np.cumsum((rows < 0).astype(int))
-    return np.where(rows < 0, repeats if ids.dtype.kind == "i" else repeats.astype(str).astype(object), ids[rows])
-
-
-def _write_tables(out: Path, learned: Learned, ids: Array, *, grouped: bool) -> None:
-    components = {name: values for name, values in learned.valuation.items() if name.startswith(COMPONENT)}
-    components |= {MODEL_LOSS: learned.valuation["loss"]} if grouped else {}
-    write_table(
-        out / "losses.parquet", {"scenario": ids, **vars(learned.losses), **components, "valued": learned.valued}
+    return learn(
+        course.scenarios,
+        valued,
+        problem,
+        course.share,
+        journal=lambda pool: replace(journal, pool=pool),
+        workers=context.workers,
+        progress=show,
     )
-    rounds = [asdict(each) for each in learned.rounds]
+
+
+def labels(ids: Array | None, rows: Array) -> Array:
+    """Any scenario that is not one of the run's, such as a nudged repeat, is numbered from −1 down."""
+    others = rows < 0 if ids is not None else np.ones(len(rows), dtype=bool)
+    numbers = -np.cumsum(others.astype(int))
+    if ids is None:
+        return numbers
+    return np.where(others, numbers if ids.dtype.kind == "i" else numbers.astype(str).astype(object), ids[rows])
+
+
+def written_up(out: Path, course: Course, learnt: Learnt, *, grouped: bool) -> LearningResult:
+    """Write the tables, and return the figures."""
+    ids, record = course.ids, learnt.record
+    assert ids is not None
+    components = {name: values for name, values in learnt.valuation.items() if name.startswith(COMPONENT)}
+    components |= {MODEL_LOSS: learnt.valuation["loss"]} if grouped else {}
+    write_table(out / "losses.parquet", {"scenario": ids, **vars(learnt.losses), **components, "valued": learnt.valued})
+    rounds = [asdict(each) for each in learnt.rounds]
     write_table(out / "rounds.parquet", from_rows([{"round": row.pop("number"), **row} for row in rounds]))
-    points = learned.points
-    outside = (points["result"] < points["lower"]) | (points["result"] > points["upper"])
-    record = {
-        "scenario": _labels(ids, points["row"]),
-        "round": points["round"],
-        "audit": np.isfinite(points["chance"]),
-        "loss": points["result"],
-        "proxy": points["predicted"],
-        "lower": points["lower"],
-        "upper": points["upper"],
-        "violated": outside,
-    }
+    slack = 1e-9 * np.abs(np.nan_to_num(record["result"], posinf=0))
+    violated = (record["result"] < record["lower"] - slack) | (record["result"] > record["upper"] + slack)
+    explored = np.char.startswith(record["reason"].astype(str), "exploring")
     write_table(
-        out / "valued.parquet", record | {name: points[name] for name in ("sd", "reason", "chance", "surprise")}
+        out / "valued.parquet",
+        {
+            "scenario": labels(ids, record["row"]),
+            "round": record["round"],
+            "audit": explored,
+            "loss": record["result"],
+            "proxy": record["predicted"],
+            "lower": record["lower"],
+            "upper": record["upper"],
+            "violated": violated,
+            "sd": record["sd"],
+            "reason": record["reason"],
+            "chance": np.where(explored, record["probability"], np.nan),
+            "surprise": record["surprise"],
+            "probability": record["probability"],
+        },
     )
-
-
-def _result(learned: Learned, figure: str, warnings: list[str]) -> LearningResult:
-    points = learned.points
-    predicted = np.isfinite(points["sd"])
-    within = ((points["lower"] <= points["result"]) & (points["result"] <= points["upper"]))[predicted]
+    if design := dict(learnt.design):
+        write_table(out / "design.parquet", {"scenario": ids[design.pop("row")], **design})
+        write_table(out / "design_counts.parquet", learnt.design_counts)
+    (out / "constants.json").write_text(json_text(asdict(course.problem.constants)), encoding="utf-8")
+    predicted = np.isfinite(record["sd"]) & (record["reason"] != REPEAT)
     settled = Settled(
-        scr=learned.scr,
-        scr_lower=learned.lower,
-        scr_upper=learned.upper,
-        exact=learned.exact,
+        scr=learnt.figure.value,
+        scr_lower=learnt.figure.lower,
+        scr_upper=learnt.figure.upper,
+        exact=learnt.figure.exact,
         exact_rests_on=_RESTS_ON,
-        stopped=learned.stopped,
-        rounds=learned.trips,
-        explored_runs=int(np.isfinite(points["chance"]).sum()),
-        surprises=len(learned.surprises),
-        surprises_unmapped=sum(not each.mapped for each in learned.surprises),
-        noise=learned.noise,
-        missed_anywhere=learned.missed["anywhere"],
-        missed_at_the_ends=learned.missed.get("principal ends"),
-        figure=None if figure == "SCR" else figure,
-        targets={key: SavedTarget.of(each) for key, each in learned.targets.items()} or None,
+        interval_basis=learnt.basis,
+        stopped=learnt.stopped,
+        rounds=int(record["round"].max()),
+        explored_runs=int(explored.sum()),
+        surprises=int(record["surprise"].sum()),
+        surprises_unmapped=min(learnt.unmapped, int(record["surprise"].sum())),
+        noise=learnt.noise,
+        missed_anywhere=learnt.missed["anywhere"],
+        missed_at_the_ends=learnt.missed.get("principal ends"),
+        targets={key: SavedTarget.of(each) for key, each in learnt.further.items()} or None,
     )
     return LearningResult(
         method="learning",
         bounds="learned",
-        heavy_runs=learned.runs,
+        heavy_runs=learnt.runs,
         settled=settled,
-        predicted_runs=len(within),
-        within_bounds=float(within.mean()) if len(within) else np.nan,
-        regions_missed=learned.missed,
-        warnings=[*learned.warnings, *warnings],
+        predicted_runs=int(predicted.sum()),
+        within_bounds=float(1 - violated[predicted].mean()) if predicted.any() else np.nan,
+        regions_missed=learnt.missed,
+        warnings=list(learnt.warnings),
     )

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from capmodel.arrays import Array, Columns
+from capmodel.arrays import COMPONENT, Array, Columns
 from capmodel.capital.balance.position import GroupLosses, Position
 from capmodel.capital.balance.sheet import BalanceSheet, Entity
 from capmodel.capital.figures import Bounded, Figure, Measure
-from capmodel.proxies.learning import Options, Target
+from capmodel.files.store.parquet import StoredTable
+from capmodel.proxies.learning.problem import LearningProblem, Target
 from capmodel.report.results.base import LevelFigures
+from capmodel.report.results.capital import read_losses
+from capmodel.report.results.group import MODEL_LOSS
+from capmodel.report.results.settled import Settled
 
 
 def _entity_key(entity: Entity) -> str:
@@ -22,14 +25,15 @@ def _level_key(level: float) -> str:
     return f"level:{level!r}"
 
 
-def aimed_at(
-    options: Options,
+def problem_for(
     sheet: BalanceSheet,
     measure: Measure,
-    entities: Iterable[Entity],
+    entities: Iterable[Entity] | None = None,
     measured: Callable[[Columns], Columns] | None = None,
-) -> Options:
-    """The main loss is the diversified one. `measured` first turns a valuation into the one that counts."""
+) -> LearningProblem:
+    """The main loss is the diversified one, and by default every entity is a target too.
+
+    `measured` first turns a valuation into the one that counts."""
     counted = measured or (lambda valuation: valuation)
 
     def main(valuation: Columns) -> Array:
@@ -38,9 +42,12 @@ def aimed_at(
     def loss_of(entity: Entity) -> Callable[[Columns], Array]:
         return lambda valuation: sheet.entity_loss(entity, counted(valuation))
 
-    targets = {_entity_key(each): Target(measure, loss_of(each)) for each in entities}
-    targets |= {_level_key(each.level): Target(each) for each in measure.further}
-    return replace(options, loss=main if sheet.entities or measured else None, targets=targets)
+    loss = main if sheet.entities or measured else None
+    targets = {
+        _entity_key(each): Target(measure, loss_of(each)) for each in (sheet.entities if entities is None else entities)
+    }
+    targets |= {_level_key(each.level): Target(each, loss) for each in measure.further}
+    return LearningProblem(Target(measure, loss), targets)
 
 
 def learned_levels(measure: Measure, targets: Mapping[str, Figure], position: Position) -> list[LevelFigures]:
@@ -86,3 +93,14 @@ def _with_sampling(measure: Measure, loss: Array, found: Figure) -> Figure:
     sampled = measure.read(Bounded.exactly(loss))
     below, above = sampled.value - sampled.ci_lower, sampled.ci_upper - sampled.value
     return found.with_sampling(sampled.standard_error, found.lower - below, found.upper + above)
+
+
+def saved_position(sheet: BalanceSheet, measure: Measure, losses: StoredTable, settled: Settled) -> Position:
+    """From the losses.parquet and the figures that learning wrote."""
+    parts = [name for name in losses.names if name.startswith(COMPONENT)]
+    valuation = losses.read(parts) if sheet.by_components else {}
+    valuation |= {"loss": losses.column(MODEL_LOSS)} if sheet.entities else {}
+    valued = losses.column("valued")
+    return learned_position(
+        sheet, measure, read_losses(losses), valuation, valued, settled.scr_figure, settled.target_figures
+    )

@@ -1,4 +1,4 @@
-"""Where a plane may lie, given the side on which each point fell.
+"""Where a step's plane may lie, given the side on which each result fell.
 
 Minka (2001), A family of algorithms for approximate Bayesian inference: the Bayes point machine.
 """
@@ -7,9 +7,38 @@ import numpy as np
 from scipy import special
 
 from capmodel.arrays import Array
+from capmodel.proxies.learning.terms import Step
 
 _SHARPNESS = 400.0  # the plane can be placed to about 1 over this, in standard units
 _SWEEPS = 40
+
+
+def step_between(x: Array, beyond: Array, inputs: tuple[int, ...], stray_tilt: float) -> Step:
+    """A step between two sets of points. It leans on `inputs` if they will do, and else on as few as will."""
+    count, features = x.shape[1], np.column_stack([x, np.ones(len(x))])
+
+    def fitted(leaning: Array) -> tuple[Array, Array, int, bool]:
+        mean, covariance = separating(features, beyond, np.append(np.where(leaning, 1, stray_tilt), 3))
+        strained = (np.abs(mean[:count]) > 2 * stray_tilt)[~leaning].any()
+        return mean, covariance, int(((features @ mean > 0) != beyond).sum()), bool(strained)
+
+    leaning = given = np.isin(np.arange(count), inputs)
+    mean, covariance, misplaced, strained = fitted(leaning)
+    if misplaced or strained or not inputs:
+        free, free_covariance, fewest, _ = fitted(np.ones(count, dtype=bool))
+        scores = (np.abs(free) / np.sqrt(free_covariance.diagonal()))[:count]
+        for least in (scores.max(), 3, 2, 1, 0):
+            leaning = (scores >= least) | (given & (scores > 1))
+            mean, covariance, misplaced, strained = fitted(leaning)
+            if misplaced <= fewest and not strained:
+                break
+    length = float(np.linalg.norm(mean[:count])) or 1.0
+    # Uncertainty in the length of the normal does not move the plane.
+    across = np.eye(count + 1) - np.outer(mean, np.append(mean[:count], 0)) / length**2
+    variances, directions = np.linalg.eigh(across @ covariance @ across.T)
+    # Results on the wrong side show that the edge is not quite a plane.
+    root = directions * np.sqrt(np.maximum(variances, 1e-12)) * (1 + misplaced) / length
+    return Step(mean / length, tuple(np.flatnonzero(leaning).tolist()), plane_root=root)
 
 
 def separating(features: Array, beyond: Array, prior_sd: Array) -> tuple[Array, Array]:

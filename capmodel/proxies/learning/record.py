@@ -1,92 +1,165 @@
-"""Every heavy run, with why it was chosen and what was expected of it."""
+"""Every heavy result, with why it was asked for and what was expected of it. The record is only ever appended to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 
 from capmodel.arrays import COMPONENT, Array, Columns
+from capmodel.capital.settling import Budget
 from capmodel.errors import RunError
-from capmodel.proxies.learning.proxy import RUIN
+from capmodel.proxies.learning.proxy import REMAINDER, RUIN, Forecast, finite
 
-REPEAT = "repeat"
-_NUDGE = 1e-9  # of a factor's range
+REPEAT, GIVEN = "repeat", "already paid for"
+_NUDGE = 1e-9  # of a factor's spread
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a round's runs are shared out. With the forecasts, it fixes every scenario's inclusion probability."""
+
+    size: int
+    exploring: dict[str, float] = field(default_factory=dict)  # the runs for each stratum
+    mapping: int = 0  # the runs beside anomalous regions
+    census: bool = False  # whether every undecided scenario is valued
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Scenarios chosen for one round."""
+    """The scenarios of one round; or, with the number 0, results that were paid for before."""
 
-    rows: Array
+    number: int
+    plan: Plan
     values: Array  # (scenarios, factors)
+    members: Array  # of the candidate pool; −1 for any other scenario
+    probabilities: Array  # of inclusion; NaN where a scenario was not drawn
     reasons: Array
-    chances: Array  # NaN unless exploring
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+
+class Journal(Protocol):
+    """Keeps a learner's batches, so that it asks for the same scenarios again on any machine."""
+
+    def batches(self) -> Sequence[Batch]:
+        """Those that it has asked for before, on these scenarios and for these figures."""
+
+    def left(self, budget: Budget) -> Budget:
+        """What may be spent beyond those batches."""
+
+    def write(self, batch: Batch) -> None:
+        """Before it is valued."""
+
+    def paid_elsewhere(self) -> tuple[Array, dict[str, float]]:
+        """Scenarios (scenarios, factors) with a result that is in none of its batches; and the runs, by stratum,
+        with which they explored this same pool."""
+
+    def finished(self) -> str | None:
+        """Why it stopped, if it did so under the caps that it has now."""
+
+    def finish(self, reason: str) -> None: ...
 
 
 @dataclass
-class Record:
-    """The runs of scenarios, in order. Nudged repeats are kept apart, as they teach the proxy nothing."""
+class MemoryJournal:
+    """For a learner with no run folder."""
 
-    values: Array
-    rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
-    outputs: Array = field(default_factory=lambda: np.zeros((0, 1)))  # the total, then the components; finite
-    components: tuple[str, ...] = ()
-    rounds: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
-    reasons: Array = field(default_factory=lambda: np.zeros(0, dtype=str))
-    chances: Array = field(default_factory=lambda: np.zeros(0))
-    expected: Array = field(default_factory=lambda: np.zeros((0, 4)))  # of the main loss: mean, sd, lower, upper
-    surprising: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
-    clear: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # for a surprise, as in a Lead
-    repeats: Array = field(default_factory=lambda: np.zeros((0, 1)))  # the outputs of the nudged repeats
-    repeated: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # the runs that they repeat
+    written: list[Batch] = field(default_factory=list)
+    given: Array | None = None
+
+    def batches(self) -> Sequence[Batch]:
+        return self.written
+
+    def left(self, budget: Budget) -> Budget:
+        rounds = [batch for batch in self.written if batch.number]
+        return budget.less(sum(map(len, rounds)), len(rounds))
+
+    def write(self, batch: Batch) -> None:
+        self.written.append(batch)
+
+    def paid_elsewhere(self) -> tuple[Array, dict[str, float]]:
+        taken = any(batch.number == 0 for batch in self.written)
+        return np.zeros((0, 0)) if self.given is None or taken else self.given, {}
+
+    def finished(self) -> str | None:
+        return None
+
+    def finish(self, reason: str) -> None:
+        pass
+
+
+@dataclass
+class RunRecord:
+    batches: list[Batch] = field(default_factory=list)
+    valuations: list[dict[str, Array]] = field(default_factory=list)  # `loss` and `loss:<name>`, `RUIN` if infinite
+    expected: list[Forecast | None] = field(default_factory=list)  # of the main loss, before each batch was valued
+    surprises: list[Array] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.batches))
 
     @property
-    def runs(self) -> int:
-        return len(self.rows) + len(self.repeats)
+    def rounds(self) -> int:
+        return max((batch.number for batch in self.batches), default=0)
 
-    @property
-    def ruined(self) -> Array:
-        ruined: Array = self.outputs[:, 0] >= RUIN
-        return ruined
+    def add(self, batch: Batch, valuation: Columns, expected: Forecast | None) -> None:
+        names = self.valuations[0] if self.valuations else ["loss", *sorted(filter(_is_component, valuation))]
+        if absent := [name for name in names if name not in valuation or len(valuation[name]) != len(batch)]:
+            raise RunError(
+                f"the model's results lack a value of '{absent[0]}' for each scenario. Return it every time."
+            )
+        outputs = np.array([valuation[name] for name in names], dtype=float)
+        if not np.isfinite(outputs[:, ~(outputs[0] >= RUIN)]).all():
+            raise RunError("the model gave a loss, or a component of a finite loss, that is not a number.")
+        self.batches.append(batch)
+        self.valuations.append(dict(zip(names, np.clip(finite(outputs), -RUIN, RUIN), strict=True)))
+        self.expected.append(expected)
 
-    def add(self, batch: Batch, number: int, valuation: Columns, repeated: Array) -> None:
-        """`valuation` has the batch's results, then those of the repeats."""
-        count = len(batch.rows)
-        if number == 1:
-            self.components = tuple(sorted(name[len(COMPONENT) :] for name in valuation if name.startswith(COMPONENT)))
-        outputs = _outputs(valuation, self.components, count + len(repeated))
-        if number == 1:
-            self.outputs, self.repeats, self.repeated = outputs[:0], outputs[count:], repeated
-        self.outputs = np.vstack([self.outputs, outputs[:count]])
-        self.values = np.vstack([self.values, batch.values])
-        self.rows = np.append(self.rows, batch.rows)
-        self.rounds = np.append(self.rounds, np.full(count, number))
-        self.reasons = np.append(self.reasons, batch.reasons)
-        self.chances = np.append(self.chances, batch.chances)
-        self.expected = np.vstack([self.expected, np.full((count, 4), np.nan)])
-        self.surprising = np.pad(self.surprising, (0, count))
-        self.clear = np.pad(self.clear, (0, count))
+    def column(self, name: str) -> Array:
+        """A field of the batches, for every result."""
+        return np.concatenate([getattr(batch, name) for batch in self.batches])
 
-    def noise(self, spread: float) -> float:
-        """The sd of the model's own noise, from how far the repeats differ. Rounding does not count."""
-        finite = (self.repeats[:, 0] < RUIN) & ~self.ruined[self.repeated]
-        if not finite.any():
-            return float("nan")
-        gaps = np.abs(self.repeats - self.outputs[self.repeated])[finite, 0]
-        noisy = gaps.max() > 1e-4 * spread or np.median(gaps) > 1e-6 * spread
-        return float(np.sqrt(np.mean(np.square(gaps)) / 2)) if noisy else 0.0
+    def each(self, values: Sequence[Any]) -> Array:
+        """From one value for each batch to one for each result."""
+        return np.repeat(values, [len(batch) for batch in self.batches])
+
+    def valuation(self) -> dict[str, Array]:
+        return {name: np.concatenate([each[name] for each in self.valuations]) for name in self.valuations[0]}
+
+    def components(self, *, separately: bool) -> dict[str, Array]:
+        """The results of each component, and whatever of the total they leave beyond rounding."""
+        valuation = self.valuation()
+        total = valuation.pop("loss")
+        parts = {name.removeprefix(COMPONENT): values for name, values in valuation.items()} if separately else {}
+        whole = np.sum([np.zeros(len(total)), *parts.values()], axis=0)
+        rest = np.where(total >= RUIN, np.where(whole >= RUIN, 0, RUIN), total - whole)
+        size = np.abs(total[total < RUIN]).max(initial=0)
+        return parts | {REMAINDER: rest} if not parts or np.abs(rest).max() > 1e-7 * size else parts
+
+    def originals(self) -> Array:
+        """For each result that is of a nudged copy, the first result of the same scenario; and else −1."""
+        if not self.batches:
+            return np.zeros(0, dtype=int)
+        values = self.column("values")
+        scaled = values / (values.std(axis=0) + 1e-300) * (values.std(axis=0) > 0)
+        # Copies are close along any line, so one sorted projection puts them side by side.
+        order = np.argsort(scaled @ np.log(np.arange(values.shape[1]) + np.pi), kind="stable")
+        starts = np.append(True, np.abs(np.diff(scaled[order], axis=0)).max(axis=1, initial=0) > 1_000 * _NUDGE)
+        originals = np.empty(len(values), dtype=int)
+        originals[order] = np.minimum.reduceat(order, np.flatnonzero(starts))[np.cumsum(starts) - 1]
+        return np.where(originals == np.arange(len(values)), -1, originals)
+
+    def repeat_gaps(self, results: Array) -> Array:
+        """How far each nudged copy's result is from that of the scenario that it repeats."""
+        originals = self.originals()
+        pairs = np.array([results[originals >= 0], results[originals[originals >= 0]]])
+        return np.asarray((pairs[0] - pairs[1])[(np.abs(pairs) < RUIN).all(axis=0)])
 
 
-def _outputs(valuation: Columns, components: tuple[str, ...], count: int) -> Array:
-    names = ["loss", *(COMPONENT + name for name in components)]
-    if absent := [name for name in names if name not in valuation or len(valuation[name]) != count]:
-        raise RunError(f"the model's results lack a value of '{absent[0]}' for each scenario. Return it every time.")
-    outputs = np.array([valuation[name] for name in names], dtype=float).T
-    ruined = outputs[:, 0] >= RUIN
-    if not np.isfinite(outputs[~ruined]).all():
-        raise RunError("the model gave a loss, or a component of a finite loss, that is not a number.")
-    parts = np.nan_to_num(outputs[ruined], nan=RUIN, posinf=RUIN, neginf=-RUIN)
-    outputs[ruined] = np.clip(parts, -RUIN, RUIN)
-    return outputs
+def _is_component(name: str) -> bool:
+    return name.startswith(COMPONENT)
 
 
 def nudged(values: Array, sample: Array) -> Array:
@@ -99,5 +172,4 @@ def nudged(values: Array, sample: Array) -> Array:
     if not varied.any():
         return values[:0]
     step = np.maximum(_NUDGE * sample.std(axis=0), 4 * np.abs(np.spacing(values)))
-    moved: Array = values + varied * step * np.where(values > sample.mean(axis=0), -1, 1)
-    return moved
+    return np.asarray(values + varied * step * np.where(values > sample.mean(axis=0), -1, 1))

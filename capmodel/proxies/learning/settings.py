@@ -1,6 +1,7 @@
 """`learning`: a proxy that picks the run's own scenarios, values them in rounds, and refits after each."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
@@ -15,11 +16,15 @@ from capmodel.formula import Formula
 from capmodel.models.base import Traits
 from capmodel.models.spending import CostEstimate
 from capmodel.proxies.base import FitContext, ProxyMethod, ProxyTraits
-from capmodel.proxies.learning import SAVED_KINDS, LearnedProxy, Options, estimate_bill
-from capmodel.proxies.learning.fit import fit_learning
-from capmodel.proxies.learning.group import aimed_at
+from capmodel.proxies.learning.fit import Course, run_course, written_up
+from capmodel.proxies.learning.format2 import FORMAT_2_KINDS, SharedProxy
+from capmodel.proxies.learning.group import problem_for
+from capmodel.proxies.learning.problem import LearningProblem
+from capmodel.proxies.learning.proxy import SAVED_KINDS, LearntProxy
 from capmodel.proxies.learning.result import LearningResult
-from capmodel.proxies.saved import load_proxy
+from capmodel.proxies.learning.schedule import Schedule
+from capmodel.proxies.learning.trainer import relearnt
+from capmodel.proxies.saved import load_proxy, proxy_stage
 from capmodel.proxies.watch import watched
 from capmodel.report.results.proxy import ProxyResult
 
@@ -37,7 +42,7 @@ Prior = Annotated[
 
 
 class LearningSettings(ProxyMethod):
-    """A Gaussian process that chooses its own heavy runs, and carries an error for every scenario."""
+    """A Gaussian process for each component. It chooses its own heavy runs, and carries an error for every scenario."""
 
     method: Literal["learning"]
     prior: Prior | None = option(None, "What it starts from: an earlier run folder, or `{loss: FORMULA}`.")
@@ -49,12 +54,16 @@ class LearningSettings(ProxyMethod):
     )
 
     RESULT = LearningResult
-    SAVED: ClassVar = SAVED_KINDS
+    SAVED: ClassVar = SAVED_KINDS | FORMAT_2_KINDS
 
     @property
     def traits(self) -> ProxyTraits:
         return ProxyTraits(
-            settles=True, by_component=True, earlier_run=self.prior if isinstance(self.prior, Path) else None
+            settles=True,
+            by_component=True,
+            watch=self.watch,
+            tolerance=self.tolerance,
+            earlier_run=self.prior if isinstance(self.prior, Path) else None,
         )
 
     def lacks(self, model: Traits | None, has_risks: bool) -> str | None:
@@ -63,42 +72,42 @@ class LearningSettings(ProxyMethod):
         return None if has_risks else "`risks`, whose scenarios it learns on"
 
     def cost(self, context: FitContext) -> CostEstimate:
-        options = aimed_at(
-            Options(tolerance=self.tolerance),
-            context.assumptions.balance,
-            context.assumptions.measure,
-            context.assumptions.balance.entities,
+        factors, count = context.assumptions.factors, context.assumptions.factors.scenarios.count
+        problem = problem_for(context.assumptions.balance, context.assumptions.measure)
+        # The prior is not opened, as its run may be still to come. Any folder is taken to hold a learnt one.
+        prior = "learnt" if isinstance(self.prior, Path) else "guide" if self.prior else None
+        schedule = Schedule(
+            replace(problem, tolerance=self.tolerance), count, len(factors.base), None, list(self.watch), prior
         )
-        found = estimate_bill(
-            context.assumptions.factors.scenarios.count,
-            len(context.assumptions.factors.base),
-            context.assumptions.measure,
-            options,
-        )
+        most = min(count + problem.constants.repeats, schedule.default_cap)
         return CostEstimate(
-            runs=found.least, adaptive=True, likely=found.likely, most=found.most, remedy="use fewer factors"
+            runs=schedule.fewest, adaptive=True, likely=min(most, schedule.usual), most=most, remedy="use fewer factors"
         )
 
     def check(self, context: FitContext) -> None:
-        self._options(context)
+        self._problem(context)
 
     def fit(self, context: FitContext, out: Path) -> tuple[Proxy, ProxyResult]:
-        return fit_learning(context, self._options(context), out)
+        problem, stored = self._problem(context), context.run.upstream.scenarios
+        borrowed = context.models.valued_by(self.prior) if isinstance(self.prior, Path) else []
+        prior = problem.prior
+        if isinstance(prior, SharedProxy):
+            prior = None if borrowed else relearnt(prior, prior.seen, context.workers)
+        problem = replace(problem, prior=prior, same_model=bool(borrowed))
+        aim = [self.watch, self._prior_in_brief()]
+        course = Course(problem, stored, context.run.budget, aim, stored.column("scenario"), borrowed)
+        learnt = run_course(context, course)
+        return learnt.proxy, written_up(out, course, learnt, grouped=bool(context.assumptions.balance.entities))
 
-    def _options(self, context: FitContext) -> Options:
+    def _problem(self, context: FitContext) -> LearningProblem:
         factors = context.models.model.factors or tuple(context.assumptions.factors.base)
-        watch = watched(self.watch, factors, partial(context.where, "proxy", "watch"))
-        options = Options(
+        return replace(
+            problem_for(context.assumptions.balance, context.assumptions.measure),
             factors=factors,
-            runs=context.run.budget.runs,
-            trips=context.run.budget.trips,
             tolerance=self.tolerance,
-            watch=watch,
+            watch=watched(self.watch, factors, partial(context.where, "proxy", "watch")),
             prior=self._prior(context, factors),
             seed=context.seed,
-        )
-        return aimed_at(
-            options, context.assumptions.balance, context.assumptions.measure, context.assumptions.balance.entities
         )
 
     def _prior(self, context: FitContext, factors: Sequence[str]) -> Proxy | Formula | None:
@@ -111,6 +120,14 @@ class LearningSettings(ProxyMethod):
                 return None
             earlier = load_proxy(RunFolder.open(self.prior))
             absent = [name for name in earlier.factors if name not in factors]
-            if absent and not isinstance(earlier, LearnedProxy):
+            if absent and not isinstance(earlier, LearntProxy | SharedProxy):
                 raise InputError(f"its proxy needs {some(absent)}, which this model does not read. Leave `prior` out.")
             return earlier
+
+    def _prior_in_brief(self) -> object:
+        """What tells it from another prior, and stays the same when its folder is moved or replayed elsewhere."""
+        if not isinstance(self.prior, Path):
+            return self.prior and self.prior.loss
+        run = RunFolder.open(self.prior)
+        summary = run.summary(str(proxy_stage(run)))
+        return [run.index["name"], run.index["valuation_date"], summary.get("method"), summary.get("heavy_runs")]

@@ -1,93 +1,94 @@
 """Whether to go on, and for which figures."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
+from capmodel.capital.settling import Budget
+from capmodel.proxies.learning.assessment import Standing
+from capmodel.proxies.learning.problem import LearningProblem
+from capmodel.proxies.learning.schedule import Schedule
 
-from capmodel.proxies.learning.assessing import Standing
-from capmodel.proxies.learning.choosing import Chooser
-from capmodel.proxies.learning.field import Belief
-from capmodel.proxies.learning.record import Record
-
-STALLED = "no longer helping"
+RUNS_SPENT, TRIPS_SPENT, STALLED = "runs spent", "trips spent", "no longer helping"
 _TRIAL = 700  # runs before which learning is never judged to have stalled
 
 
-@dataclass(frozen=True)
-class _Progress:
-    runs: int
-    undecided: float  # over all the figures and scenarios
-    width: float  # of all their intervals
-
-
 @dataclass
-class Umpire:
-    record: Record
-    chooser: Chooser
-    _history: list[_Progress] = field(default_factory=list)
+class StoppingRule:
+    problem: LearningProblem
+    schedule: Schedule
+    _history: list[tuple[int, int]] = field(default_factory=list)  # runs, and undecided scenarios
+    _uncapped: bool = False
 
-    def spent(self) -> str | None:
-        options = self.chooser.budget.options
-        if options.runs is not None and self.record.runs >= options.runs:
-            return "runs spent"
-        return "trips spent" if self.record.rounds[-1] == options.trips else None
+    def note(self, standing: Standing, runs: int) -> None:
+        self._history.append((runs, sum(int(each.sum()) for each in standing.undecided)))
 
-    def verdict(self, standing: Standing) -> str | None:
-        """Why to stop, if at all."""
-        if all(figure.exact for figure in standing.figures):
-            return "exact"
-        if not self._waiting(standing):
-            return "tolerance"
-        return self.spent() or (STALLED if self._stalled(standing) else None)
-
-    def note(self, standing: Standing) -> None:
-        self._history.append(self._progress(standing))
-
-    def outgrown(self, standing: Standing) -> bool:
-        """The sample has too few undecided members to fill a round."""
-        mapping = any(lead.pocket is not None for lead in standing.unmapped)
-        size = self.chooser.budget.next(self.record.runs, int(self.record.rounds[-1]))
-        return standing.sampled and sum(standing.undecided) < size * (0.25 if mapping else 0.75)
-
-    def claims(self, standing: Standing) -> list[tuple[Belief, float]]:
-        """Each unfinished figure's claim on the next round: more if its interval is wide, and the SCR's a third."""
-        waiting = self._waiting(standing)
-        widths = np.array([standing.figures[at].upper - standing.figures[at].lower for at in waiting])
-        claims = np.sqrt(widths / (widths.max() or 1)) + 0.1
-        if waiting[0] == 0:
-            claims[0] = max(claims[0], claims[1:].sum() / 2)
-        beliefs = [standing.field.belief(standing.field.goals[at]) for at in waiting]
-        return list(zip(beliefs, claims.tolist(), strict=True))
-
-    def _waiting(self, standing: Standing) -> list[int]:
-        """The figures that are neither exact nor, once the bounds have been tested, within the tolerance."""
-        tolerance = self.chooser.budget.options.tolerance
-        tested = self.chooser.thorough and self.record.rounds[-1] > 1 and not standing.unmapped
-        waiting = []
+    def waiting(self, standing: Standing) -> list[int]:
+        """The targets that are neither exact nor, once the exploring is complete, within the tolerance."""
+        tolerance, waiting = self.problem.tolerance, []
+        tested = standing.explored and standing.tested and standing.mapped
         for at, figure in enumerate(standing.figures):
-            reach = max(figure.value - figure.lower, figure.upper - figure.value)
             size = max(abs(figure.value), abs(standing.figures[0].value))
-            if not (figure.exact or (tested and tolerance is not None and reach <= tolerance * size)):
+            if not (figure.exact or (tested and tolerance is not None and figure.margin <= tolerance * size)):
                 waiting.append(at)
         return waiting
 
-    def _progress(self, standing: Standing) -> _Progress:
-        undecided = sum(standing.undecided) * standing.field.population.stands_for
-        return _Progress(self.record.runs, undecided, sum(each.upper - each.lower for each in standing.figures))
+    def is_settled(self, standing: Standing) -> bool:
+        return not self.waiting(standing)
+
+    def reason(self, standing: Standing, runs: int, left: Budget, before: str | None) -> str | None:
+        """Why to stop, if at all. `before` is why it stopped here last time, perhaps on another machine."""
+        self._uncapped = left.runs is None
+        if self.is_settled(standing):
+            return "exact" if all(figure.exact for figure in standing.figures) else "tolerance"
+        if self.schedule.runs_left(runs, left) == 0:
+            return RUNS_SPENT
+        if left.trips == 0:
+            return TRIPS_SPENT
+        if before:
+            return before if before in (RUNS_SPENT, TRIPS_SPENT) else STALLED
+        return STALLED if standing.everything_valued or (self._uncapped and self._stalled(standing)) else None
 
     def _stalled(self, standing: Standing) -> bool:
-        """Doubling the runs has brought an exact figure no nearer; nor, if that is not the aim, a narrower interval."""
-        now, budget = self._progress(standing), self.chooser.budget
-        if budget.left(now.runs) <= 0 or standing.field.valued.all():
-            return True
-        if not self.chooser.thorough:
+        """Doubling the runs has brought an exact figure no nearer. With noise, there is none to come near."""
+        runs = self._history[-1][0]
+        if not standing.explored or self.problem.tolerance is not None:
             return False
-        if standing.noise > 0 and not now.undecided:
-            return True
-        undecided = min(each.undecided for each in [now, *self._history[-1:]])  # one bad round is not enough
-        earlier = [each for each in self._history if each.runs <= now.runs / 2]
-        if not earlier or now.runs < max(_TRIAL, 1.5 * budget.usual) or undecided <= now.runs:
+        if standing.noise > 0:
+            return runs >= self.schedule.usual
+        undecided = min(count for _, count in self._history[-2:])  # one bad round is not enough
+        earlier = [count for spent, count in self._history if spent <= runs / 2]
+        if not earlier or runs < max(_TRIAL, 1.5 * self.schedule.usual) or undecided <= runs:
             return False
-        if budget.options.runs is None and budget.options.tolerance is None:
-            return undecided > 0.6 * earlier[-1].undecided or undecided > 10 * budget.patience
-        return undecided > 0.8 * earlier[-1].undecided and now.width >= 0.9 * earlier[-1].width
+        return undecided > 0.6 * earlier[-1] or undecided > 10 * self.schedule.default_cap
+
+    def warnings(self, standing: Standing, stopped: str, runs: int) -> Iterator[str]:
+        undecided = int(standing.undecided[0].sum())
+        if stopped == RUNS_SPENT and self._uncapped:
+            yield (
+                f"With no `spend.runs`, learning stops at {self.schedule.default_cap:,} heavy runs, so the SCR is "
+                f"given with an interval. {undecided:,} scenarios could still move it. Set a higher cap to go on."
+            )
+        if stopped == STALLED and not standing.figures[0].exact and not standing.noise > 0:
+            yield (
+                "Further runs had stopped bringing an exact SCR nearer, so it is given with an interval. "
+                f"{undecided:,} scenarios could still move it."
+            )
+        if (
+            stopped in (RUNS_SPENT, TRIPS_SPENT)
+            and not (self._uncapped and stopped == RUNS_SPENT)
+            and standing.inherited
+        ):
+            key = "spend.runs" if stopped == RUNS_SPENT else "spend.trips"
+            most = undecided + round(sum(self.schedule.owed(idle=False).values()))
+            yield (
+                f"`{key}` is spent, counting what was asked for under earlier configs, so this is the best figure that "
+                f"those results allow. A further round of {self.problem.constants.least_round} runs or more would "
+                f"narrow its interval, and about {most:,} at most would make it exact. Raise `{key}` to go on."
+            )
+        explored = round(sum(self.schedule.explored.values()))
+        scant = explored < self.schedule.quota / 2 or not undecided
+        if scant and not standing.explored and not standing.everything_valued:
+            yield (
+                f"Only {explored:,} runs explored, too few to call the SCR exact. The interval does not allow for a "
+                "rare trigger that none of them met."
+            )

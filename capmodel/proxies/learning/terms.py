@@ -1,4 +1,8 @@
-"""Shapes found in the results: a product of two inputs, or a kink or a jump across a plane. Standard units."""
+"""Shapes that are found in the results: a product of two inputs, and a hinge or a step across a plane.
+
+Each joins the covariance as a few columns whose coefficients are standard normal. All are in standard units. A plane
+is a normal of length 1 followed by an offset, and a point is beyond it where `affine` is positive.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,113 +11,108 @@ import numpy as np
 from scipy import special
 
 from capmodel.arrays import Array
+from capmodel.proxies.learning.inputs import affine
 
-_CAUTION = 1.5  # widens the doubt over where a jump lies
-_SHARE = 0.4  # the prior sd of a kink's change across a jump, over its size
+# Prior sds, as shares of a term's size. They let its plane or its height be a little out, which the posterior then
+# carries as uncertainty. They are part of the saved proxy's format.
+_SHIFT, _TILT, _SHARE = 0.2, 0.1, 0.4
 
 
 @dataclass(frozen=True)
 class Product:
     first: int
     second: int
-    size: float  # the prior sd of its coefficient
+    size: float = 1.0  # the prior sd of its coefficient
 
-    def shape(self, points: Array) -> Array:
-        shape: Array = points[:, self.first] * points[:, self.second]
-        return shape
+    def shape(self, x: Array) -> Array:
+        return np.asarray(x[:, self.first] * x[:, self.second])
 
 
 @dataclass(frozen=True)
-class Break:
-    """Beyond a plane the loss gains a linear function, which for a kink is 0 on the plane."""
+class Hinge:
+    """max(depth, 0), as of an option or a cap."""
 
-    normal: Array  # of length 1
-    offset: float
-    inputs: tuple[int, ...]  # those that the linear function may depend on
-    size: float  # of the jump, or of the change in slope
-    jumps: bool = False
-    doubt: Array | None = None  # for a jump, a root of the covariance of (normal, offset)
-    profile: Array | None = None  # for a jump that varies, its slopes and constant, over `size`
+    plane: Array
+    inputs: tuple[int, ...]  # those on which the plane leans
+    size: float = 1.0
 
-    def depth(self, points: Array) -> Array:
-        depth: Array = points @ self.normal + self.offset
-        return depth
+    def shape(self, x: Array) -> Array:
+        return np.asarray(np.maximum(affine(x, self.plane), 0))
 
-    def shape(self, points: Array) -> Array:
-        depth = self.depth(points)
-        return (depth > 0) * self.height(points) if self.jumps else np.maximum(depth, 0)
+    def lines(self) -> Array:
+        """(inputs + 1, columns): each of its columns beyond the plane, as slopes and a constant."""
+        axes = np.eye(len(self.plane))
+        return np.asarray(self.size * np.column_stack([self.plane, _SHIFT * axes[-1], _TILT * axes[:, self.inputs]]))
 
-    def height(self, points: Array) -> Array:
-        """What a jump would be at each point, over `size`."""
-        return np.ones(len(points)) if self.profile is None else affine(points, self.profile)
+
+@dataclass(frozen=True)
+class Step:
+    """A jump, as at a default. Its height may be linear in the inputs, as when a default takes a share of an asset."""
+
+    plane: Array
+    inputs: tuple[int, ...]
+    size: float = 1.0
+    plane_root: Array | None = None  # a square root of the plane's posterior covariance
+    profile: Array | None = None  # slopes and a constant that give its height, over `size`; None is level
+
+    def shape(self, x: Array) -> Array:
+        return np.asarray((affine(x, self.plane) > 0) * self.height(x))
+
+    def height(self, x: Array) -> Array:
+        return np.ones(len(x)) if self.profile is None else affine(x, self.profile)
 
     @property
     def varying(self) -> tuple[int, ...]:
-        """The inputs in a jump's profile."""
+        """The inputs on which its height depends."""
         return () if self.profile is None else tuple(np.flatnonzero(self.profile[:-1]).tolist())
 
     def lines(self) -> Array:
-        """(inputs + 1, columns): each column beyond the plane, as slopes and then a constant.
+        axes = np.eye(len(self.plane))
+        height, tilts = axes[-1] if self.profile is None else self.profile, sorted({*self.inputs, *self.varying})
+        return self.size * np.column_stack([height, _SHIFT * axes[-1], _TILT * axes[:, tilts]])
 
-        Those after the first let the plane of a kink be a little out, and so carry the doubt over where it lies.
-        """
-        axes = np.eye(len(self.normal) + 1)
-        leading = [axes[-1]] if self.jumps else [np.append(self.normal, self.offset), 0.2 * axes[-1]]
-        if self.profile is not None:
-            leading = [self.profile, 0.3 * axes[-1]]
-        return self.size * np.column_stack([*leading, 0.1 * axes[:, sorted({*self.inputs, *self.varying})]])
-
-    def chance_of_other_side(self, points: Array) -> Array:
-        assert self.doubt is not None
-        gap, chance = np.abs(self.depth(points)), np.zeros(len(points))
-        # No spread can exceed this, which spares most points the product below.
-        widest = np.linalg.norm(self.doubt, 2) * np.sqrt(1 + np.einsum("ij,ij->i", points, points))
-        close = gap < 6 * _CAUTION * widest
-        spread = np.linalg.norm(affine(points[close], self.doubt), axis=1)
-        chance[close] = special.ndtr(-gap[close] / (_CAUTION * spread))
+    def chance_of_other_side(self, x: Array) -> Array:
+        """The plane's sd is taken half as large again, since a real edge is seldom quite a plane."""
+        assert self.plane_root is not None
+        gap, chance = np.abs(affine(x, self.plane)), np.zeros(len(x))
+        # No sd can exceed this, which spares most points the product below.
+        widest = np.linalg.norm(self.plane_root) * np.sqrt(1 + np.einsum("ij,ij->i", x, x))
+        close = gap < 6 * widest
+        chance[close] = special.ndtr(-gap[close] / (1.5 * np.linalg.norm(affine(x[close], self.plane_root), axis=1)))
         return chance
 
 
-Term = Product | Break
+Term = Product | Hinge | Step
 
 
 class TermColumns:
-    """Turns points into the terms' columns (points, columns), whose coefficients have unit prior variance.
+    """Turns points into the terms' columns (points, columns).
 
-    Across a jump whose size varies, each kink may change its slope too: a default takes a share of a recovery.
+    Across a step whose height varies, each hinge may change its slope too: a default takes a share of a recovery.
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
         products = [term for term in terms if isinstance(term, Product)]
         self._pairs = np.array([(term.first, term.second) for term in products], dtype=int).reshape(-1, 2).T
         self._sizes = np.array([term.size for term in products])
-        self._breaks = [term for term in terms if isinstance(term, Break)]
-        if self._breaks:
-            lines = [term.lines() for term in self._breaks]
-            self._lines = np.hstack(lines)
-            self._planes = np.column_stack([np.append(term.normal, term.offset) for term in self._breaks])
-            self._widths = [each.shape[1] for each in lines]
-            self._kinks = [at for at, term in enumerate(self._breaks) if not term.jumps]
-            self._varying = [at for at, term in enumerate(self._breaks) if term.varying]
-            self._shares = _SHARE * np.array([self._breaks[at].size for at in self._kinks])
+        self._planar = [term for term in terms if not isinstance(term, Product)]
+        if self._planar:
+            lines = [term.lines() for term in self._planar]
+            self._lines, self._widths = np.hstack(lines), [each.shape[1] for each in lines]
+            self._planes = np.column_stack([term.plane for term in self._planar])
+            self._hinges = [at for at, term in enumerate(self._planar) if isinstance(term, Hinge)]
+            self._varying = [at for at, term in enumerate(self._planar) if isinstance(term, Step) and term.varying]
+            self._shares = _SHARE * np.array([self._planar[at].size for at in self._hinges])
 
-    def __call__(self, points: Array, bare: int = 0, across: Break | None = None) -> Array:
-        """The first `bare` points have no breaks. With `across`, each is as if on the other side of that jump."""
-        products: Array = points[:, self._pairs[0]] * points[:, self._pairs[1]] * self._sizes
-        if not self._breaks:
+    def __call__(self, x: Array, *, inherited: int = 0, across: Step | None = None) -> Array:
+        """The first `inherited` points are a prior's, from which hinges and steps were taken out. With `across`,
+        each point is as if on the other side of that step."""
+        products: Array = x.take(self._pairs[0], axis=1) * x.take(self._pairs[1], axis=1) * self._sizes
+        if not self._planar:
             return products
-        depths = affine(points, self._planes)
-        beyond = (depths > 0) ^ np.array([term is across for term in self._breaks])
-        beyond[:bare] = False
-        own = affine(points, self._lines) * np.repeat(beyond, self._widths, axis=1)
-        shares = [np.maximum(depths[:, self._kinks], 0) * self._shares * beyond[:, [at]] for at in self._varying]
+        depths = affine(x, self._planes)
+        beyond = (depths > 0) ^ np.array([term is across for term in self._planar])
+        beyond[:inherited] = False
+        own = affine(x, self._lines) * np.repeat(beyond, self._widths, axis=1)
+        shares = [np.maximum(depths[:, self._hinges], 0) * self._shares * beyond[:, [at]] for at in self._varying]
         return np.hstack([products, own, *shares])
-
-
-def affine(points: Array, lines: Array) -> Array:
-    values: Array = points @ lines[:-1] + lines[-1]
-    return values
-
-
-def term_columns(terms: Sequence[Term], points: Array, bare: int = 0) -> Array:
-    return TermColumns(terms)(points, bare)

@@ -1,149 +1,185 @@
-"""Chooses the covariance's parameters by their posterior density.
+"""Fits a component's hyperparameters and its warp together, by their posterior density.
 
-Steps follow only the gradient's signs (Blum and Riedmiller, 2013, Optimization of Gaussian process hyperparameters
-using Rprop). That needs no line search and no scaling, so a few steps from the last round's values are enough.
+The kernels' steps follow only the signs of the gradient (Blum and Riedmiller, 2013, Optimization of Gaussian process
+hyperparameters using Rprop). That needs no line search and no scaling, so a few steps from the last round's values
+are enough. Each is followed by a Gauss–Newton step on the warp, and by an update of the censored results.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import special
 
 from capmodel.arrays import Array
-from capmodel.proxies.learning import covariance as cov
-from capmodel.proxies.learning.covariance import Kernel, Sites
-from capmodel.proxies.learning.process import Process, lower_root, total_covariance
-
-# Prior sds of the logarithms: between inputs, and between the parts of one input. They stop a hundred results
-# from ruling out a part, which would make the process sure of what it has not seen.
-_BETWEEN_INPUTS, _WITHIN_INPUT = 2.0, 1.6
-_LEAST, _MOST = -24.0, 4.0
-_MOST_OVERALL = np.log([30, 1, 2.5, 10])
-_LEAST_OVERALL = np.log([1e-11, 1e-4, 0.2, 1e-11])
-_LEAST_DRIFT = -14.0
+from capmodel.proxies.learning.constants import Constants
+from capmodel.proxies.learning.gp import Process, precision_of
+from capmodel.proxies.learning.kernels import Kernel, limits
+from capmodel.proxies.learning.warp import Warp
 
 
-def tuned(process: Process, steps: int, stride: float = 0.35) -> Process:
-    """The process with the best kernel met in this many steps, the first of which moves each logarithm by `stride`."""
-    density = Density(process)
-    at = flatten(process.kernel)
-    count = process.kernel.by_input.size
-    least = np.concatenate([np.full(count, _LEAST), _LEAST_OVERALL, np.full(len(cov.PARTS), _LEAST_DRIFT)])
-    most = np.concatenate([np.full(count, _MOST), _MOST_OVERALL, np.full(len(cov.PARTS), _MOST)])
-    strides, before = np.full(len(at), stride), np.zeros(len(at))
-    strides *= flatten(_gentleness(process.kernel))
-    scaling = flatten(_scaling(process.kernel))
-    best, highest = at, -np.inf
-    for _ in range(steps):
-        height, slope, scale = density(unflatten(at))
-        at = np.clip(at + np.log(scale) * scaling, least, most)
-        if height > highest:
-            best, highest = at, height
+@dataclass(frozen=True)
+class WarpedProcess:
+    """A process with the results from which its latent values come. Those that it inherited have none."""
+
+    process: Process
+    warp: Warp
+    results: Array
+    standard_errors: Array  # of the results; 0 for a model with no noise
+
+    @property
+    def x(self) -> Array:
+        return self.process.x[self.process.inherited :]
+
+    def with_warp(self, warp: Warp) -> "WarpedProcess":
+        """With the latent values and their noise worked out afresh, except where they are censored."""
+        process, seen = self.process, warp.censored(self.results) == 0
+        rows = process.inherited + np.flatnonzero(seen)
+        latent, noise = process.latent.copy(), process.noise.copy()
+        latent[rows] = warp.latent(self.results, self.x)[seen]
+        noise[rows] = np.square(warp.slope(self.results, self.x) * self.standard_errors)[seen]
+        return replace(self, process=replace(process, latent=latent, noise=noise), warp=warp)
+
+    def left_out(self) -> tuple[Array, Array]:
+        """For each result, its latent value's prediction from the others, and the sd of that apart from its noise."""
+        process, own = self.process, slice(self.process.inherited, None)
+        errors, sd = process.left_out()
+        return (process.latent - errors)[own], np.sqrt(np.maximum(sd**2 - process.noise, 1e-6 * sd**2))[own]
+
+    def offset_sds(self, constants: Constants) -> Array:
+        """The prior sds of the warp's linear part, which only an input that the component reads can have."""
+        weights = special.softmax(self.process.kernels[0].theta)
+        return np.asarray(constants.offset_sd * weights + 1e-9)
+
+    def log_density(self, constants: Constants) -> float:
+        """Of the results, in their own units."""
+        jacobian = np.log(self.warp.slope(self.results, self.x)).sum()
+        return (
+            self.process.log_likelihood() + float(jacobian) - self.warp.penalty(self.offset_sds(constants), constants)
+        )
+
+
+def tuned(model: WarpedProcess, steps: int, constants: Constants) -> WarpedProcess:
+    theta = _flattened(model.process)
+    least, most = _limits(model.process)
+    scaling = np.concatenate([kernel.scaling for kernel in model.process.kernels])
+    strides, before = np.full(len(theta), constants.stride), np.zeros(len(theta))
+    points = model.process.points
+    for step in range(steps):
+        process = model.process
+        vars(process)["points"] = points  # their features are the same at every step
+        parts = process.parts()
+        precision = precision_of(process.covariance(parts))
+        scale, slope = log_likelihood_gradient(process, parts, precision)
+        slope += _log_prior_gradient(process, constants)
         turned = slope * before < 0
-        strides = np.minimum(strides * np.where(turned, 0.5, 1 + 0.3 * (slope * before > 0)), 2.0)
+        strides = np.minimum(strides * np.where(turned, 0.5, 1 + 0.25 * (slope * before > 0)), 2.0)
         before = np.where(turned, 0, np.sign(slope))
-        at = np.clip(at + before * strides, least, most)
-    return replace(process, kernel=unflatten(best))
+        # The last steps are short, so that it comes to rest.
+        theta = theta + before * strides * min(1, (steps - step - 1) / 3)
+        theta[: len(scaling)] += np.log(scale) * scaling
+        theta = np.clip(theta, least, most)
+        model = _with_censoring_updated(_with_warp_improved(model, precision / scale, constants), precision)
+        model = replace(model, process=_unflattened(model.process, theta))
+    return model
 
 
-def _gentleness(like: Kernel) -> Kernel:
-    """Shorter steps for the parameters that enter the variance as powers."""
-    by_input = np.ones_like(like.by_input)
-    by_input[[cov.PAIRS, cov.NEARNESS]] = 0.6
-    return Kernel(by_input, np.where(np.arange(4) == cov.GROWTH, 0.25, 1.0), np.ones_like(like.drift))
+def log_likelihood_gradient(process: Process, parts: list[Array], precision: Array) -> tuple[float, Array]:
+    """The best multiple of the kernels, by MacKay's update; and the gradient by each `theta` at that multiple.
 
-
-def _scaling(like: Kernel) -> Kernel:
-    """The direction in which the whole covariance grows."""
-    by_input = np.ones_like(like.by_input)
-    by_input[cov.PAIRS], by_input[cov.NEARNESS] = 0.5, 0
-    return Kernel(by_input, 1.0 * np.isin(np.arange(4), [cov.RADIAL, cov.NUGGET]), np.zeros_like(like.drift))
-
-
-def flatten(kernel: Kernel) -> Array:
-    return np.concatenate([kernel.by_input.ravel(), kernel.overall, kernel.drift])
-
-
-def unflatten(values: Array) -> Kernel:
-    by_input, overall, drift = np.split(values, [-4 - len(cov.PARTS), -len(cov.PARTS)])
-    return Kernel(by_input.reshape(5, -1), overall, drift)
-
-
-class Density:
-    """The log posterior density of a kernel, and its gradient in the order of `flatten`.
-
-    Both are taken at the best multiple of the covariance, which is returned too. Steps by sign would otherwise
-    swing every parameter to and fro along that one steep direction.
+    Steps by sign would otherwise swing every hyperparameter to and fro along that one steep direction.
     """
-
-    def __init__(self, process: Process) -> None:
-        self._evidence, self._knots = process.evidence, process.knots
-        self._sites = sites = Sites(process.evidence.points)
-        self._terms = process.columns
-        self._single = np.concatenate([sites.hinges(process.knots), np.stack(sites.bends, axis=2)], axis=2)
-
-    def __call__(self, kernel: Kernel) -> tuple[float, Array, float]:
-        sites, old = self._sites, self._evidence.old
-        parts = cov.parts_among(kernel, sites, self._knots, self._terms)
-        root = lower_root(total_covariance(kernel, parts, sites, self._evidence.blur))
-        signal = self._evidence.signal()
-        weights = linalg.cho_solve((root, True), signal, check_finite=False)
-        squares = float(np.vdot(weights, signal))
-        scale = float(np.clip(squares / len(signal), 0.1, 30))
-        height = -(squares / scale + len(signal) * np.log(scale)) / 2 - float(np.log(root.diagonal()).sum())
-        triangle = linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
-        # Twice the derivative of the height by each entry of the covariance.
-        pull = weights @ (weights.T / scale) - triangle - triangle.T
-        pull[np.diag_indices_from(pull)] += triangle.diagonal()
-
-        def pull_on(part: str) -> Array:
-            scaled: Array = pull.copy() if old else pull
-            scaled[:old, :old] *= 1 + np.exp(kernel.drift[cov.PARTS.index(part)])
-            return scaled
-
-        by_input, overall = np.empty_like(kernel.by_input), np.empty(4)
-        by_input[cov.SLOPE] = _quadratic(pull_on("linear"), sites.standard)
-        single = _quadratic(pull_on("single"), self._single.reshape(len(sites), -1)).reshape(self._single.shape[1:])
-        by_input[cov.KINKS] = single[:, :-2].sum(axis=1)
-        by_input[cov.BENDS] = single[:, -2:].sum(axis=1)
-        paired = sites.calm * np.sqrt(kernel.weights(cov.PAIRS))
-        by_input[cov.PAIRS] = 2 * _quadratic(pull_on("pairs") * (paired @ paired.T), sites.calm)
-        by_input[cov.NEARNESS], overall[cov.ROUGHNESS] = self._by_shape(kernel, pull_on("radial"))
-        by_input *= np.exp(kernel.by_input)
-        radial = np.einsum("ij,ij->i", pull_on("radial"), parts[cov.PARTS.index("radial")])
-        nugget = pull.diagonal() * kernel.value(cov.NUGGET) * np.square(sites.amplitude(kernel))
-        overall[cov.RADIAL] = radial.sum()
-        overall[cov.NUGGET] = nugget.sum()
-        overall[cov.GROWTH] = 2 * kernel.value(cov.GROWTH) * (radial + nugget) @ sites.remoteness
-        drift = np.exp(kernel.drift) * [np.einsum("ij,ij", pull[:old, :old], part[:old, :old]) for part in parts]
-        prior, by_prior = _prior(kernel)
-        return height + prior, flatten(Kernel(by_input, overall, drift)) / 2 + by_prior, scale
-
-    def _by_shape(self, kernel: Kernel, pull: Array) -> tuple[Array, float]:
-        """The radial part's pull on each input's nearness, and on the logarithm of its roughness."""
-        from capmodel.proxies.learning.kernels import matern_slopes
-
-        points, norms = self._sites.stretched(kernel)
-        by_square, by_smooth = np.empty((2, len(norms), len(norms)))
-        matern_slopes(points @ points.T, norms, 1 - kernel.value(cov.ROUGHNESS), by_square, by_smooth)
-        amplitude = self._sites.amplitude(kernel) * np.sqrt(kernel.value(cov.RADIAL))
-        pull = pull * amplitude * amplitude[:, None]
-        by_square *= pull
-        nearness = 2 * (by_square.sum(axis=1) @ self._sites.bends[0] - _quadratic(by_square, self._sites.calm))
-        return nearness, -kernel.value(cov.ROUGHNESS) * float(np.vdot(pull, by_smooth))
+    weights, old = precision @ process.latent, process.inherited
+    discrepancies = process.discrepancies(parts) if process.discrepancy else []
+    kernels = sum(parts[1:-1], parts[0])
+    if old:
+        kernels[:old, :old] += sum(discrepancies[:-2])
+    scale = float(np.clip(weights @ kernels @ weights / max(np.vdot(precision, kernels), 1e-9), 0.1, 10))
+    pull = (np.outer(weights, weights / scale) - precision) / 2
+    slopes = []
+    for at, kernel in enumerate(process.kernels):
+        own = pull
+        if process.discrepancy:
+            own = pull.copy()
+            own[:old, :old] *= 1 + np.exp(process.discrepancy.theta[at])
+        slopes.append(kernel.gradient(process.points, own))
+    slopes.append(np.array([np.einsum("ij,ij", pull[:old, :old], each) for each in discrepancies]))
+    return scale, np.concatenate(slopes)
 
 
-def _quadratic(matrix: Array, columns: Array) -> Array:
-    """cᵀ·matrix·c for each column c."""
-    forms: Array = np.einsum("ij,ij->j", matrix @ columns, columns)
-    return forms
-
-
-def _prior(kernel: Kernel) -> tuple[float, Array]:
-    """Draws the inputs' weights toward one another, and the parts' drifts too."""
-    centred = kernel.by_input - kernel.by_input.mean(axis=1, keepdims=True)
+def _log_prior_gradient(process: Process, constants: Constants) -> Array:
+    """Draws the inputs' log weights toward one another, and those of the discrepancy's parts too."""
+    inputs = process.x.shape[1]
+    weights = np.array([kernel.theta[:inputs] for kernel in process.kernels])
+    centred = weights - weights.mean(axis=1, keepdims=True)
     by_input = centred.mean(axis=0)
-    slope = (centred - by_input) / _WITHIN_INPUT**2 + by_input / (len(centred) * _BETWEEN_INPUTS**2)
-    drift = kernel.drift - kernel.drift.mean()
-    height = -(np.vdot(slope, centred) + drift @ drift / _BETWEEN_INPUTS**2) / 2
-    return float(height), -flatten(Kernel(slope, np.zeros(4), drift / _BETWEEN_INPUTS**2))
+    slopes = (by_input - centred) / constants.within_factor**2
+    slopes -= by_input / (len(centred) * constants.between_factors**2)
+    padded = [np.pad(row, (0, len(kernel.theta) - inputs)) for row, kernel in zip(slopes, process.kernels, strict=True)]
+    if process.discrepancy:
+        theta = process.discrepancy.theta
+        padded.append((theta.mean() - theta) / constants.between_factors**2)
+    return np.concatenate(padded)
+
+
+def _with_warp_improved(model: WarpedProcess, precision: Array, constants: Constants) -> WarpedProcess:
+    process, seen = model.process, model.warp.censored(model.results) == 0
+    if not constants.warp or len(model.warp.knots) < 3:
+        return model
+    rows = process.inherited + np.flatnonzero(seen)
+    fixed = process.latent.copy()
+    fixed[rows] = 0
+    own = precision if len(rows) == len(process) else precision[np.ix_(rows, rows)]
+    pull = (precision @ fixed)[rows]
+    # Beside a prior's latent values, a free linear part could shrink all else that the results say to nothing.
+    free = constants.warp_offset and not process.inherited
+    return model.with_warp(
+        model.warp.improved(
+            model.results[seen], model.x[seen], own, pull, model.offset_sds(constants), constants, free_offset=free
+        )
+    )
+
+
+def _with_censoring_updated(model: WarpedProcess, precision: Array) -> WarpedProcess:
+    """One damped sweep of expectation propagation (Rasmussen and Williams, 2006, section 3.6).
+
+    A result at a floor says only that the latent value is below some level. It enters the process as the normal
+    observation that has the same effect on the mean and the variance there.
+    """
+    process, sides = model.process, model.warp.censored(model.results)
+    if not sides.any():
+        return model
+    rows, side = process.inherited + np.flatnonzero(sides), sides[sides != 0]
+    level = model.warp.latent(model.results, model.x)[sides != 0]
+    diagonal, noise = precision.diagonal()[rows], process.noise[rows]
+    mean = process.latent[rows] - (precision[rows] @ process.latent) / diagonal
+    variance = np.maximum(1 / diagonal - noise, 1e-6 / diagonal)
+    score = np.clip(side * (mean - level) / np.sqrt(variance), -30, 4)
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(-score / np.sqrt(2))
+    narrowing = hazard * (score + hazard)
+    latent, noise = process.latent.copy(), process.noise.copy()
+    latent[rows] += 0.7 * (mean + side * np.sqrt(variance) * hazard / narrowing - latent[rows])
+    wanted = variance * (1 - narrowing) / narrowing
+    noise[rows] = np.where(noise[rows] > 0, wanted**0.7 * noise[rows] ** 0.3, wanted)
+    return replace(model, process=replace(process, latent=latent, noise=noise))
+
+
+def _flattened(process: Process) -> Array:
+    discrepancy = [process.discrepancy.theta] if process.discrepancy else []
+    return np.concatenate([*(kernel.theta for kernel in process.kernels), *discrepancy])
+
+
+def _unflattened(process: Process, theta: Array) -> Process:
+    *own, rest = np.split(theta, np.cumsum([len(kernel.theta) for kernel in process.kernels]))
+    kernels: tuple[Kernel, ...] = tuple(
+        replace(each, theta=new) for each, new in zip(process.kernels, own, strict=True)
+    )
+    discrepancy = replace(process.discrepancy, theta=rest) if process.discrepancy else None
+    return replace(process, kernels=kernels, discrepancy=discrepancy)
+
+
+def _limits(process: Process) -> tuple[Array, Array]:
+    ends = [np.array(limits(kernel)) for kernel in process.kernels]
+    if process.discrepancy:
+        ends.append(np.outer([-16, 4], np.ones(len(process.discrepancy.theta))))
+    least, most = np.hstack(ends)
+    return least, most

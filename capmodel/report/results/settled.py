@@ -8,6 +8,11 @@ from capmodel.report.results.capital import CapitalFigures
 from capmodel.report.results.records import Record
 from capmodel.report.wording import Line, number
 
+_BASES = {
+    "design": "runs drawn with known probabilities, and not on trusting the proxy",
+    "posterior": "the proxy's own opinion of its error",
+}
+
 
 @dataclass(frozen=True, kw_only=True)
 class SavedTarget(Record):
@@ -40,6 +45,7 @@ class Settled(Record):
     noise: float  # the standard deviation of the model's own
     missed_anywhere: float  # the probability of the largest region that the exploring could have missed
     missed_at_the_ends: float | None = None  # the same, where the leading principal components are extreme
+    interval_basis: str | None = None  # `exact`; `design`, which does not trust the proxy; or `posterior`, which does
     figure: str | None = None  # what `scr` is, where a balance sheet makes it only a step towards the SCR
     targets: Mapping[str, SavedTarget] | None = None  # entities' SCRs and further levels
 
@@ -68,6 +74,8 @@ class Settled(Record):
     def lines(self) -> Iterator[Line]:
         noun = "round" if self.rounds == 1 else "rounds"
         yield "Stopped", f"{self.stopped}, after {self.rounds} {noun}"
+        if self.interval_basis in _BASES:
+            yield "The interval rests on", _BASES[self.interval_basis]
         if self.missed_anywhere > 0:
             yield missed_line(self.missed_anywhere, self.missed_at_the_ends)
         if self.surprises:

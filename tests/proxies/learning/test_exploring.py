@@ -1,4 +1,4 @@
-"""Exploring, the population that it draws from, and reading a measure from masses."""
+"""Exploring, the pool that it draws from, and reading a measure from masses."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,10 @@ import pytest
 from capmodel.capital.estimators import LEstimator, value_at_risk
 from capmodel.capital.figures import Measure
 from capmodel.errors import InputError
-from capmodel.proxies.learning import InMemory, explore, population
-from capmodel.proxies.learning.exploring import POINTED, Explorer
-from capmodel.proxies.learning.reading import Reader
+from capmodel.proxies.learning import pool
+from capmodel.proxies.learning.depths import Depths
+from capmodel.proxies.learning.exploring import POINTED, Explorer, explore
+from capmodel.proxies.learning.pool import InMemory
 
 
 def correlated(count, seed=0):
@@ -17,7 +18,7 @@ def correlated(count, seed=0):
 
 
 def test_each_scenario_is_drawn_as_often_as_its_chance_says():
-    explorer = Explorer(population.survey(InMemory(correlated(300)), None, None, {}))
+    explorer = Explorer(pool.survey(InMemory(correlated(300)), None, None, {}))
     rng, drawn = np.random.default_rng(0), np.zeros(300)
     for _ in range(1_000):
         members, _, _ = explorer.draw({place: 20 * share for place, share in POINTED.items()}, rng)
@@ -32,7 +33,7 @@ def test_a_corner_where_risks_move_together_is_met_far_more_often_than_by_plain_
     corner = np.min(list(columns.values()), axis=0) > 1.9
     found = explore(InMemory(columns), 200, seed=1)
     assert corner[found.rows].mean() > 15 * corner.mean()
-    assert (corner[found.rows] / found.chances).sum() == pytest.approx(corner.sum(), rel=0.5)
+    assert (corner[found.rows] / found.probabilities).sum() == pytest.approx(corner.sum(), rel=0.5)
     assert found.missed["principal ends"] < found.missed["anywhere"] < 0.2
 
 
@@ -46,17 +47,17 @@ def test_a_tiny_watched_region_is_explored_though_only_a_sample_is_held(monkeypa
 
 
 def test_even_draws_may_miss_a_region_of_three_over_their_number():
-    explorer = Explorer(population.survey(InMemory(correlated(5_000)), None, None, {}))
+    explorer = Explorer(pool.survey(InMemory(correlated(5_000)), None, None, {}))
     explorer.draw({"anywhere": 100}, np.random.default_rng(0))
     assert explorer.missed()["anywhere"] == pytest.approx(0.03, rel=0.01)
 
 
 @pytest.mark.parametrize("held", [0, 10**6])
 def test_equal_scenarios_are_one_member_whether_held_or_read_again(held, monkeypatch):
-    monkeypatch.setattr(population, "_MOST_HELD", held)
-    monkeypatch.setattr("capmodel.proxies.learning.options.BLOCK", 64)
+    monkeypatch.setattr(pool, "_MOST_HELD", held)
+    monkeypatch.setattr("capmodel.proxies.learning.pool.BLOCK", 64)
     values = np.random.default_rng(0).poisson(3, (500, 2)) * 1.0
-    found = population.survey(InMemory({"a": values[:, 0], "b": values[:, 1]}), None, None, {})
+    found = pool.survey(InMemory({"a": values[:, 0], "b": values[:, 1]}), None, None, {})
     members = np.vstack([block for _, block in found.blocks()])
     distinct, counts = np.unique(values, axis=0, return_counts=True)
     order = np.lexsort(members.T[::-1])
@@ -80,7 +81,7 @@ def test_a_measure_read_from_masses_is_that_of_the_repeated_losses(seed):
         Measure.named("harrell-davis", 0.9, len(whole)),
         Measure.named("custom", 0.9, len(whole), {2: 1.5, 90: -0.5}),
     ):
-        assert Reader.of(measure)(losses, counts * 1.0) == pytest.approx(measure(whole))
+        assert Depths.of(measure)(losses, counts * 1.0) == pytest.approx(measure(whole))
     weights = rng.exponential(size=400)
     weighted = Measure(0.95, LEstimator.order(0.95, 400), weights)
-    assert Reader.of(weighted)(losses, weights) == value_at_risk(losses, 0.95, weights=weights)
+    assert Depths.of(weighted)(losses, weights) == value_at_risk(losses, 0.95, weights=weights)

@@ -1,31 +1,71 @@
 """The distinct scenarios of a run, each with its mass, as rows of a matrix."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from capmodel.arrays import BLOCK, Array, Columns, slices
+from capmodel.arrays import BLOCK, Array, Columns, length, slices, take
 from capmodel.errors import InputError
-from capmodel.proxies.learning.options import Function, Scenarios
+from capmodel.proxies.learning.inputs import as_matrix
 from capmodel.streams import stream
 
 _MOST_HELD = 32_000_000  # numbers; a larger table is read again on each pass
 _MOST_WATCHED = 1_000  # members of each watched region that are sure of a place in the sample
 
 
+Condition = Callable[[Columns], Array]  # of the factors: true in a region
+
+
+class ScenarioSource(Protocol):
+    """A table of scenarios that need not fit in memory."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    def blocks(self, names: Sequence[str] | None = None) -> Iterator[dict[str, Array]]: ...
+
+    def rows(self, positions: Array, names: Sequence[str] | None = None) -> dict[str, Array]: ...
+
+
 @dataclass(frozen=True)
-class Population:
+class InMemory:
+    """Scenarios held as one array for each factor."""
+
+    columns: Columns
+
+    @property
+    def count(self) -> int:
+        return length(self.columns)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.columns)
+
+    def blocks(self, names: Sequence[str] | None = None) -> Iterator[dict[str, Array]]:
+        return (self.rows(rows, names) for rows in slices(self.count, BLOCK))
+
+    def rows(self, positions: Array | slice, names: Sequence[str] | None = None) -> dict[str, Array]:
+        return {name: self.columns[name][positions] for name in names or self.columns}
+
+
+@dataclass(frozen=True)
+class CandidatePool:
     """Scenarios with equal factors are one member. A member is known by its index here."""
 
-    scenarios: Scenarios
+    scenarios: ScenarioSource
     factors: tuple[str, ...]
     rows: Array  # each member's first row among the scenarios, ascending
     mass: Array  # scenarios that it stands for, or their weight
     held: Array | None = None  # (members, factors), if small enough
     member_of: Array | None = None  # for each scenario, unless they are all distinct
     watched: dict[str, Array] = field(default_factory=dict)  # a mask for each watched region
-    stands_for: float = 1.0  # in a sample, the whole population's members for each of its own
+    keys: Array | None = None  # a hash of each member's factors
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -35,22 +75,21 @@ class Population:
             return np.take(self.held, members, axis=0)
         return as_matrix(self.scenarios.rows(self.rows[members], self.factors), self.factors)
 
-    def blocks(self) -> Iterator[tuple[slice, Array]]:
-        """Every member, in order."""
+    def blocks(self, members: Array | None = None) -> Iterator[tuple[Array, Array]]:
+        """Some members in ascending order, or all of them, with their factors."""
+        members = np.arange(len(self)) if members is None else members
         if self.held is not None:
-            yield from ((part, self.held[part]) for part in slices(len(self), BLOCK))
+            yield from ((members[part], self.held[members[part]]) for part in slices(len(members), BLOCK))
             return
+        rows = self.rows[members]
         start = 0
         for block in self.scenarios.blocks(self.factors):
-            values = as_matrix(block, self.factors)
-            first, last = np.searchsorted(self.rows, [start, start + len(values)]).tolist()
-            if last - first == len(values):
-                yield slice(first, last), values
-            elif last > first:
-                yield slice(first, last), values[self.rows[first:last] - start]
-            start += len(values)
+            first, last = np.searchsorted(rows, [start, start + length(block)]).tolist()
+            if last > first:
+                yield members[first:last], as_matrix(take(block, rows[first:last] - start), self.factors)
+            start += length(block)
 
-    def sample(self, size: int, seed: int) -> "Population":
+    def sample(self, size: int, seed: int) -> "CandidatePool":
         """About `size` members, held in memory, whose masses are scaled to stand for the rest."""
         if len(self) <= 2 * size and self.held is not None:
             return self
@@ -64,7 +103,7 @@ class Population:
         mass *= self.mass.sum() / mass.sum()
         watched = {name: inside[members] for name, inside in self.watched.items()}
         rows, held = self.rows[members], np.ascontiguousarray(self.take(members))
-        return Population(self.scenarios, self.factors, rows, mass, held, None, watched, len(self) / len(rows))
+        return CandidatePool(self.scenarios, self.factors, rows, mass, held, None, watched)
 
     def find(self, rows: Array) -> tuple[Array, Array]:
         """Which of these rows are members' own, and those members."""
@@ -72,29 +111,27 @@ class Population:
         found = self.rows[members] == rows
         return found, members[found]
 
-    def in_watch(self, rows: Array) -> Array:
-        """Which of these members' rows lie in any watched region."""
-        members = self.find(rows)[1]
-        inside: Array = np.any([np.zeros(len(rows), dtype=bool), *(each[members] for each in self.watched.values())], 0)
-        return inside
+    def members_with(self, values: Array) -> Array:
+        """For each of these scenarios (scenarios, factors), the member that has its factors; or −1."""
+        assert self.keys is not None
+        keys = _hashed(values)
+        shared = np.flatnonzero(np.isin(self.keys, keys))
+        members = dict(zip(self.keys[shared].tolist(), shared.tolist(), strict=True))
+        return np.array([members.get(key, -1) for key in keys.tolist()], dtype=int)
+
+    def fingerprint(self) -> str:
+        """The same for the same scenarios, with the same masses."""
+        assert self.keys is not None
+        return hashlib.sha256(self.keys.tobytes() + self.mass.tobytes()).hexdigest()[:16]
 
     def spread(self, values: Array) -> Array:
         """From one value for each member to one for each scenario."""
         return values if self.member_of is None else values[self.member_of]
 
 
-def as_matrix(columns: Columns, factors: Sequence[str]) -> Array:
-    """(scenarios, factors)."""
-    return np.array([columns[name] for name in factors], dtype=float).T
-
-
-def as_columns(values: Array, factors: Sequence[str]) -> dict[str, Array]:
-    return dict(zip(factors, np.ascontiguousarray(values.T), strict=True))
-
-
 def survey(
-    scenarios: Scenarios, factors: Sequence[str] | None, weights: Array | None, watch: Mapping[str, Function]
-) -> Population:
+    scenarios: ScenarioSource, factors: Sequence[str] | None, weights: Array | None, watch: Mapping[str, Condition]
+) -> CandidatePool:
     """One pass over the scenarios, to find repeats and the watched regions."""
     names, count = tuple(factors or scenarios.names), scenarios.count
     held = np.empty((count, len(names))) if count * len(names) <= _MOST_HELD else None
@@ -113,13 +150,13 @@ def survey(
         start = part.stop
     mass = np.ones(count) if weights is None else np.asarray(weights, dtype=float)
     if np.diff(np.sort(keys)).all():
-        return Population(scenarios, names, np.arange(count), mass, held, None, watched)
+        return CandidatePool(scenarios, names, np.arange(count), mass, held, None, watched, keys)
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     rows = np.sort(first)
     member_of = np.searchsorted(rows, first)[inverse]
     watched = {name: inside[rows] for name, inside in watched.items()}
     kept = None if held is None else held[rows]
-    return Population(scenarios, names, rows, np.bincount(member_of, mass), kept, member_of, watched)
+    return CandidatePool(scenarios, names, rows, np.bincount(member_of, mass), kept, member_of, watched, keys[rows])
 
 
 def _require_finite(values: Array, names: Sequence[str], start: int) -> None:

@@ -1,0 +1,66 @@
+"""From the forecasts to each scenario's probability of being drawn. No scenario's is ever 0.
+
+A count over a level has the least variance if a scenario is drawn in proportion to √(p(1 − p)), where p is its chance
+of passing that level (Neyman's allocation; Zrnic and Candès, 2024, Active statistical inference). Those are also the
+scenarios from which the proxy learns most about the figure.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from capmodel.arrays import Array
+from capmodel.proxies.learning.constants import Constants
+from capmodel.proxies.learning.depths import Depths, at_depths
+from capmodel.proxies.learning.estimation import LOGISTIC
+from capmodel.proxies.learning.exploring import capped
+from capmodel.proxies.learning.proxy import Forecast
+
+
+def deciding_scores(forecast: Forecast, depths: Depths, mass: Array, undecided: Array, constants: Constants) -> Array:
+    """Shares in proportion to mass × (p(1 − p))^sharpness, at the nearest level that counts.
+
+    An `undecided` scenario, whose bounds reach the figure, is given at least the chance of passing a bound.
+    """
+    scores = np.zeros(len(mass))
+    for most, least in at_depths(forecast.value, mass, depths.stretches.ravel()).reshape(-1, 2):
+        level = np.clip(forecast.value, least, most)
+        sd = np.maximum(forecast.toward(level).sd, 1e-30)
+        # The lesser of p and 1 − p, which keeps its digits far from the level. Beyond 40 sds all are alike.
+        side = np.where(forecast.value > level, -LOGISTIC, LOGISTIC)
+        crossing = 1 / (1 + np.exp(np.minimum(side * (level - forecast.value) / sd, 70)))
+        rows = np.flatnonzero(forecast.chance)
+        other = 1 / (1 + np.exp(np.clip(side[rows] * (level - forecast.other)[rows] / sd[rows], -70, 70)))
+        crossing[rows] += forecast.chance[rows] * (other - crossing[rows])
+        crossing = np.maximum(np.minimum(crossing, 1 - crossing), undecided * np.exp(-LOGISTIC * constants.bound_sds))
+        own = mass * (crossing * (1 - crossing)) ** constants.sharpness * (forecast.lower < forecast.upper)
+        scores += own / (own.sum() or 1)
+    return np.asarray(scores / len(depths.stretches))
+
+
+def inclusion_probabilities(
+    size: int,
+    certain: Array,
+    exploring: Array,
+    scores: Sequence[Array],
+    mass: Array,
+    constants: Constants,
+) -> Array:
+    """They add up to `size`. `mass` is 0 where a scenario is valued already, and `exploring` are probabilities.
+
+    What the certain and the exploring runs leave goes to the figures, half of it to the first. A defensive share is
+    spread over every scenario, in case a forecast is sure and wrong.
+    """
+    free = (mass > 0) & ~certain
+    room = size - int(certain.sum())
+    targeted = scores[0] + (sum(scores[1:]) / (len(scores) - 1) if len(scores) > 1 else 0) if scores else 0 * mass
+    targeted, everywhere = _shares(targeted * free), _shares(mass * free)
+    runs = max(room - exploring[free].sum(), 0.01 * room)
+    defensive = constants.defensive_share * runs
+    # Capping moves what the nearest cannot take to the next nearest, and not to the defensive share.
+    weights = capped(targeted, runs - defensive) + defensive * everywhere + exploring * free
+    return np.where(certain, 1.0, capped(weights, room))
+
+
+def _shares(weights: Array) -> Array:
+    return np.asarray(weights / (weights.sum() or 1))

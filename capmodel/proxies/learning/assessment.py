@@ -1,0 +1,165 @@
+"""Reads the figures and their intervals after a round, and says which are exact."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from capmodel.arrays import Array, Columns, take
+from capmodel.capital.figures import Figure
+from capmodel.proxies.learning.depths import at_depths
+from capmodel.proxies.learning.estimation import (
+    DesignInterval,
+    RoundDesign,
+    design_interval,
+    passing,
+    posterior_interval,
+)
+from capmodel.proxies.learning.pool import CandidatePool
+from capmodel.proxies.learning.posterior import Posterior
+from capmodel.proxies.learning.problem import LearningProblem
+from capmodel.proxies.learning.proxy import RUIN, Forecast, loss_of
+from capmodel.proxies.learning.record import Batch, RunRecord
+from capmodel.proxies.learning.trainer import Trainer
+
+EXACT, DESIGN, POSTERIOR = "exact", "design", "posterior"
+_NEAREST = 200  # scenarios, over which the error in common is measured
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Where things stand. Each list has an entry for each target, the SCR's first."""
+
+    figures: list[Figure]
+    bases: list[str]
+    undecided: list[Array]  # whether each scenario could still move it
+    intervals: list[list[DesignInterval]]  # for each stretch of ranks that it reads
+    explored: bool  # the exploring is complete
+    mapped: bool
+    tested: bool  # some results were predicted first
+    noise: float
+    everything_valued: bool
+    inherited: bool  # it took in results that were paid for before, and has drawn none since
+
+    def undecided_among(self, targets: Sequence[int]) -> Array:
+        return np.asarray(np.any([self.undecided[0] & False, *(self.undecided[at] for at in targets)], axis=0))
+
+
+class Assessor:
+    def __init__(
+        self, pool: CandidatePool, problem: LearningProblem, posterior: Posterior, trainer: Trainer, record: RunRecord
+    ) -> None:
+        self._pool, self._problem, self._posterior, self._trainer, self._record = (
+            pool,
+            problem,
+            posterior,
+            trainer,
+            record,
+        )
+        self._designs: list[list[list[RoundDesign]]] = [[[] for _ in each.stretches] for each in posterior.depths]
+        self._tested: list[float] = []
+        self._unit = 1.0 if problem.main.measure.weights is None else float(pool.mass[pool.mass > 0].min())
+
+    def plan(self, batch: Batch, probabilities: Array) -> None:
+        """Keep what is forecast now, before the batch is valued. `probabilities` are those of every scenario."""
+        drawn, mass = batch.members >= 0, self._pool.mass
+        for forecast, depths, designs in zip(
+            self._posterior.forecasts, self._posterior.depths, self._designs, strict=True
+        ):
+            for (depth, _), rounds in zip(depths.centres(), designs, strict=True):
+                members, own = batch.members[drawn], batch.probabilities[drawn]
+                rounds[:] = [
+                    *rounds[-3:],
+                    RoundDesign.of(batch.number, forecast, mass, depth, members, probabilities, own),
+                ]
+
+    def tell(self, batch: Batch, valuation: Columns) -> None:
+        for target, designs in zip(self._problem.targets, self._designs, strict=True):
+            for rounds in designs:
+                if rounds and rounds[-1].results is None:
+                    rounds[-1] = replace(rounds[-1], results=loss_of(target.loss, take(valuation, batch.members >= 0)))
+
+    def note_tested(self) -> None:
+        """Once a round's results are in, but before any forecast is renewed: which figures the old bounds settle.
+
+        Those bounds have been tested, and a refitted proxy's have not, so a figure is exact only if both agree on it.
+        """
+        posterior, tested = self._posterior, self._record.expected[-1] is not None
+        self._tested = [
+            depths(forecast.value, self._pool.mass) if tested and not posterior.undecided(at).any() else np.nan
+            for at, (forecast, depths) in enumerate(zip(posterior.forecasts, posterior.depths, strict=True))
+        ]
+
+    def standing(self, *, explored: bool, mapped: bool) -> Standing:
+        posterior, noise = self._posterior, self._noise()
+        everything = bool(posterior.valued.all())
+        trusted = not noise > 0 and (everything or (explored and mapped and self._trainer.held))
+        figures, bases, undecided, intervals = [], [], [], []
+        for at, (forecast, depths) in enumerate(zip(posterior.forecasts, posterior.depths, strict=True)):
+            undecided.append(posterior.undecided(at))
+            value = depths(forecast.value, self._pool.mass)
+            found: list[DesignInterval]
+            if trusted and not undecided[-1].any() and (everything or value == self._tested[at]):
+                figure, basis, found = Figure.statistical(value, value, value, exact=True), EXACT, []
+            else:
+                figure, basis, found = self._with_interval(at, value)
+            figures.append(figure)
+            bases.append(basis)
+            intervals.append(found)
+        tested = any(each is not None for each in self._record.expected)
+        return Standing(
+            figures,
+            bases,
+            undecided,
+            intervals,
+            explored,
+            mapped or everything,
+            tested,
+            noise,
+            everything,
+            not self._record.batches[-1].number,
+        )
+
+    def _with_interval(self, at: int, value: float) -> tuple[Figure, str, list[DesignInterval]]:
+        """Each stretch of ranks is taken to be out by as much as its central one."""
+        forecast, mass = self._posterior.forecasts[at], self._pool.mass
+        below, above, basis, found = 0.0, 0.0, DESIGN, []
+        for (depth, weight), rounds in zip(self._posterior.depths[at].centres(), self._designs[at], strict=True):
+            centre = float(at_depths(forecast.value, mass, np.array([depth]))[0])
+            lower, upper = -np.inf, np.inf
+            if rounds and centre < RUIN / 2:
+                counts = 3 * (np.sqrt(rounds[-1].planned_variance) + self._unit)
+                around = at_depths(forecast.value, mass, np.array([max(depth - counts, depth / 3), depth + counts]))
+                reach = max(np.abs(around[around < RUIN / 2] - centre).max(), 1e-9 * (abs(centre) or 1))
+                found.append(design_interval(rounds, centre, depth, self._unit, reach))
+                lower, upper = found[-1].lower, found[-1].upper
+            if not np.isfinite(upper - lower):
+                basis, (lower, upper) = (
+                    POSTERIOR,
+                    posterior_interval(forecast, mass, depth, self._common_sds(forecast, centre)),
+                )
+            ends = weight * (lower - centre), weight * (upper - centre)
+            below, above = below + min(ends), above + max(ends)
+        return Figure.statistical(value, value + below, value + above), basis, found if basis == DESIGN else []
+
+    def _common_sds(self, forecast: Forecast, level: float) -> float:
+        """Independent errors nearly cancel in a quantile, so what counts is the part that its neighbours share."""
+        constants, chance = self._problem.constants, passing(forecast, level)
+        unsure = chance * (1 - chance)
+        near = np.sort(np.argsort(-unsure, kind="stable")[:_NEAREST])
+        points = self._trainer.inputs(self._pool.take(near))
+        common = whole = 0.0
+        for model in self._trainer.proxy.models:
+            variance = float(np.mean(np.square(model.predict(points).sds)))
+            common += variance * model.process.sd_of_mean(points) ** 2 / np.mean(np.square(model.process.sd(points)))
+            whole += variance
+        share = common / (whole or 1) + constants.least_common**2 + 1 / (1 + 4 * unsure.sum())
+        return float(constants.posterior_sds * np.sqrt(min(share, 1)))
+
+    def _noise(self) -> float:
+        """The sd of the model's own noise, from how far the repeats differ. Rounding does not count."""
+        gaps, spread = np.abs(self._record.repeat_gaps(self._record.valuation()["loss"])), self._trainer.spread
+        if not len(gaps):
+            return float("nan")
+        noisy = gaps.max() > 1e-4 * spread or np.median(gaps) > 1e-6 * spread
+        return float(np.sqrt(np.mean(np.square(gaps)) / 2)) if noisy else 0.0

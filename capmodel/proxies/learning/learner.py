@@ -1,0 +1,312 @@
+"""Learns the SCR in rounds: draw scenarios, value them, refit, and ask whether to go on.
+
+Risk and Ludkovski (2018), Sequential design and spatial modeling for portfolio tail risk measurement; Echard, Gayton
+and Lemaire (2011), AK-MCS. Nothing here depends on the clock or on the number of workers. Each batch is written to a
+journal before it is valued, so a run that is resumed, here or on another machine, asks for the same scenarios again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from capmodel.arrays import Array, Columns, take
+from capmodel.capital.settling import Asked, Budget, settle
+from capmodel.parallel import Pool
+from capmodel.proxies.learning.acquisition import deciding_scores, inclusion_probabilities
+from capmodel.proxies.learning.anomalies import nearest
+from capmodel.proxies.learning.assessment import Assessor, Standing
+from capmodel.proxies.learning.exploring import IDLE_ENDS, SAMPLE, Explorer, idle_factors, systematic
+from capmodel.proxies.learning.inputs import as_columns
+from capmodel.proxies.learning.outcome import outcome, round_of
+from capmodel.proxies.learning.pool import ScenarioSource, survey
+from capmodel.proxies.learning.posterior import Posterior
+from capmodel.proxies.learning.problem import LearningProblem, Learnt, Round
+from capmodel.proxies.learning.proxy import Forecast, LearntProxy
+from capmodel.proxies.learning.record import GIVEN, REPEAT, Batch, Journal, MemoryJournal, Plan, RunRecord, nudged
+from capmodel.proxies.learning.schedule import Schedule
+from capmodel.proxies.learning.stopping import STALLED, StoppingRule
+from capmodel.proxies.learning.trainer import Trainer
+from capmodel.streams import stream
+
+
+@dataclass(frozen=True)
+class LearningRequest:
+    """One round's heavy runs; or, with the number 0, scenarios that were paid for before."""
+
+    round: int
+    columns: dict[str, Array]
+    rows: Array  # positions among the scenarios, or −1 for any other
+    expected: Forecast | None  # of the model's total
+
+
+def learn(
+    scenarios: ScenarioSource,
+    value: Callable[[LearningRequest], Columns],
+    problem: LearningProblem,
+    budget: Budget = Budget(),  # noqa: B008
+    *,
+    journal: Callable[[str], Journal] = lambda _: MemoryJournal(),
+    workers: Pool | None = None,
+    progress: Callable[[Round], None] = lambda _: None,
+) -> Learnt:
+    """The figures of these scenarios, from few heavy runs.
+
+    `journal` is given the scenarios' fingerprint.
+    """
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited: more threads sum in another order.
+
+    with threadpool_limits(1):
+        learner = Learner(scenarios, problem, budget.runs, journal, workers or Pool(), progress)
+        settle(learner, value, learner.journal.left(budget))
+        return learner.outcome()
+
+
+class Learner:
+    """A strategy for `settle`."""
+
+    def __init__(
+        self,
+        scenarios: ScenarioSource,
+        problem: LearningProblem,
+        cap: int | None,
+        journal: Callable[[str], Journal],
+        workers: Pool,
+        progress: Callable[[Round], None],
+    ) -> None:
+        self._problem, self._constants, self._progress = problem, problem.constants, progress
+        self._pool = pool = survey(scenarios, problem.factors, problem.main.measure.weights, problem.watch)
+        sample = pool.sample(SAMPLE, problem.seed)
+        self._sample, self._sample_members = sample.take(np.arange(len(sample))), pool.find(sample.rows)[1]
+        self._explorer = Explorer(sample)
+        prior = "learnt" if isinstance(problem.prior, LearntProxy) else None if problem.prior is None else "guide"
+        self._schedule = Schedule(problem, len(pool), len(pool.factors), cap, self._explorer.watches, prior)
+        self._trainer = Trainer(problem, pool.factors, self._sample, self._stream("probes", 0), workers)
+        self._posterior = Posterior(pool, problem, self._trainer, workers)
+        self._record = RunRecord()
+        self._assessor = Assessor(pool, problem, self._posterior, self._trainer, self._record)
+        self._rule = StoppingRule(problem, self._schedule)
+        self.journal = journal(pool.fingerprint())
+        self._replay = list(self.journal.batches())
+        self._rounds: list[Round] = []
+        self._standing: Standing | None = None
+        self._idle: tuple[int, ...] = ()
+        self._clear = 0  # runs beside anomalous regions since the last surprise
+        self._looked_elsewhere = False
+        self._stopped = ""
+
+    def ask(self, left: Budget) -> Asked[LearningRequest] | None:
+        if self._replay:
+            batch = self._replay.pop(0)
+            if batch.number:
+                self._plan_design(batch, self._probabilities(batch.plan)[0])
+            return Asked(self._request(batch), 0, 0)
+        if self._standing:
+            self._stopped = self._rule.reason(self._standing, len(self._record), left, self.journal.finished()) or ""
+        if not self._stopped and (given := self._paid_elsewhere()):
+            self.journal.write(given)
+            return Asked(self._request(given), 0, 0)
+        if not self._stopped and len(batch := self._draw(left)):
+            self.journal.write(batch)
+            return Asked(self._request(batch), len(batch))
+        self._stopped = self._stopped or STALLED
+        self.journal.finish(self._stopped)
+        return None
+
+    def tell(self, results: Columns) -> None:
+        batch, record, trainer = self._batch, self._record, self._trainer
+        record.add(batch, results, self._expected[0] if self._expected else None)
+        valuation, surprises = record.valuations[-1], np.zeros(len(batch), dtype=bool)
+        if self._expected:
+            surprises = trainer.score(self._expected, valuation)
+        record.surprises.append(surprises)
+        self._clear = 0 if surprises.any() else self._clear + int((batch.reasons == "mapping").sum())
+        self._assessor.tell(batch, valuation)
+        self._count_exploring(batch.plan)
+        trainer.refit(record)
+        self._posterior.record(batch.members[batch.members >= 0], take(valuation, batch.members >= 0))
+        self._assessor.note_tested()
+        self._posterior.refresh()
+        least_effect = self._constants.idle_effect * trainer.spread
+        self._idle = idle_factors(self._component_values, self._sample[:20_000], least_effect)
+        standing = self._assess()
+        if self._rule.is_settled(standing) and not self._posterior.fresh:
+            self._posterior.refresh(whole=True)
+            standing = self._assess()
+        self._standing = standing
+        self._rule.note(standing, len(record))
+        self._rounds.append(round_of(standing, record, self._problem))
+        self._progress(self._rounds[-1])
+
+    def outcome(self) -> Learnt:
+        if not self._posterior.fresh:
+            self._posterior.refresh(whole=True)
+        standing = self._assess()
+        warnings = self._rule.warnings(standing, self._stopped, len(self._record))
+        return outcome(
+            standing,
+            self._pool,
+            self._problem,
+            self._posterior,
+            self._trainer,
+            self._record,
+            self._rounds,
+            self._stopped,
+            self._explorer.missed(),
+            self._idle,
+            warnings,
+        )
+
+    def _assess(self) -> Standing:
+        explored = not self._schedule.owed(idle=bool(self._idle))
+        return self._assessor.standing(explored=explored, mapped=not self._mapping_runs())
+
+    def _component_values(self, values: Array) -> Array:
+        points = self._trainer.inputs(values)
+        return np.array([model.value(points) for model in self._trainer.proxy.models])
+
+    def _mapping_runs(self) -> int:
+        """A region is mapped once enough of its likeliest neighbours in a row have held no surprise."""
+        if not (outliers := self._trainer.outliers):
+            return 0
+        return max(int(np.clip(3 * outliers, *self._constants.mapping_runs)) - self._clear, 0)
+
+    def _stream(self, purpose: str, number: int) -> np.random.Generator:
+        return stream(self._problem.seed, "learning", purpose, number)
+
+    def _paid_elsewhere(self) -> Batch | None:
+        """Looked for once, before the first new round."""
+        if self._looked_elsewhere:
+            return None
+        self._looked_elsewhere = True
+        values, exploring = self.journal.paid_elsewhere()
+        if not len(values):
+            return None
+        count, members = len(values), self._pool.members_with(values)
+        return Batch(0, Plan(count, exploring), values, members, np.full(count, np.nan), np.full(count, GIVEN))
+
+    def _draw(self, left: Budget) -> Batch:
+        number, spent, repeats = self._record.rounds + 1, len(self._record), 0
+        if self._standing is None or spent < self._schedule.fewest:
+            self._schedule.require_room(left if self._standing is None else Budget())
+            plan = self._schedule.first(left)
+        else:
+            undecided = self._standing.undecided_among(self._rule.waiting(self._standing))
+            plan = self._schedule.next(spent, left, int(undecided.sum()), self._mapping_runs(), idle=bool(self._idle))
+        if number == 1 and not (self._record.originals() >= 0).any() and len(nudged(self._sample[:1], self._sample)):
+            repeats = min(
+                self._constants.repeats,
+                plan.size // 12,
+                max(plan.size - len(self._pool), 0) if plan.size >= len(self._pool) else plan.size,
+            )
+            plan = replace(plan, size=plan.size - repeats, census=plan.census and not repeats)
+        probabilities, reasons, position = self._probabilities(plan)
+        rng = self._stream("choice", number)
+        members = systematic(probabilities, position, rng)[: plan.size]
+        values = self._pool.take(members)
+        copies = nudged(values[rng.permutation(len(members))[:repeats]], self._sample)
+        batch = Batch(
+            number,
+            plan,
+            np.vstack([values, copies]),
+            np.append(members, np.full(len(copies), -1)),
+            np.append(probabilities[members], np.full(len(copies), np.nan)),
+            np.append(reasons(members), np.full(len(copies), REPEAT)),
+        )
+        self._plan_design(batch, probabilities)
+        return batch
+
+    def _probabilities(self, plan: Plan) -> tuple[Array, Callable[[Array], Array], Array]:
+        """Each member's inclusion probability; the main reason for drawing any; and the order of the draw."""
+        posterior, pool = self._posterior, self._pool
+        mass = np.maximum(pool.mass, 1e-9 * pool.mass.max()) * ~posterior.valued
+        exploring, position = np.zeros((2, len(pool)))
+        strata = np.zeros(0, dtype=str)
+        if sum(plan.exploring.values()) >= 0.5:
+            self._suspect_idle(plan)
+            exploring[self._sample_members], strata, position[self._sample_members] = self._explorer.intensities(
+                plan.exploring
+            )
+        certain, mapping = np.zeros((2, len(pool)), dtype=bool)
+        if self._standing is None:
+            scores, guess, mapping = self._first_guess(plan)
+        else:
+            waiting, guess = self._rule.waiting(self._standing), posterior.forecasts[0].value
+            scores = [
+                deciding_scores(
+                    posterior.forecasts[at],
+                    posterior.depths[at],
+                    pool.mass,
+                    self._standing.undecided[at],
+                    self._constants,
+                )
+                for at in waiting
+            ]
+            certain = self._standing.undecided_among(waiting) if plan.census else certain
+            if plan.mapping:
+                outside = np.flatnonzero((posterior.affinity < np.log(0.5)) & ~posterior.valued & ~certain)
+                mapping[outside[np.argsort(-posterior.affinity[outside], kind="stable")[: plan.mapping]]] = True
+        if (certain | mapping).sum() >= plan.size:  # a replay on another machine, whose own batch is used
+            certain[:], mapping[:] = False, False
+        probabilities = inclusion_probabilities(plan.size, certain | mapping, exploring, scores, mass, self._constants)
+        explores = exploring >= probabilities / 2
+        position = np.where(explores, position, -1 + np.arctan((guess - guess.mean()) / (guess.std() or 1)) / 4)
+
+        def reasons(members: Array) -> Array:
+            found = np.where(mapping[members], "mapping", "deciding").astype(object)
+            at = np.searchsorted(self._sample_members, members[explores[members]])
+            found[explores[members]] = [f"exploring {stratum}" for stratum in strata[at]]
+            return found.astype(str)
+
+        return probabilities, reasons, position
+
+    def _first_guess(self, plan: Plan) -> tuple[list[Array], Array, Array]:
+        """Scores around the figure as a prior sees it; its losses; and the scenarios nearest to its regions."""
+        trainer, members = self._trainer, self._sample_members
+        scores, guess = np.zeros((2, len(self._pool)))
+        mapping = np.zeros(len(self._pool), dtype=bool)
+        if self._problem.prior is None:
+            return [], guess, mapping
+        points, inheritance = trainer.inputs(self._sample), trainer.inheritance
+        guess[members] = own = (
+            points.x[:, -1]
+            if inheritance is None
+            else np.concatenate(
+                [
+                    inheritance.values(points[start : start + 2_048]).sum(axis=0)
+                    for start in range(0, len(points), 2_048)
+                ]
+            )
+        )
+        regions = inheritance.region_members() if inheritance else []
+        for seeds in regions:
+            closest = np.argsort(nearest(points.compressed, seeds)[1], kind="stable")
+            mapping[members[closest[: plan.size // 5 // len(regions)]]] = True
+        mass = self._pool.mass[members] * self._pool.mass.sum() / self._pool.mass[members].sum()
+        forecast = Forecast.known(own)
+        forecast.sd[:] = 0.1 * (np.ptp(np.quantile(own, [0.16, 0.84])) or own.std())
+        forecast.upper += forecast.sd
+        scores[members] = deciding_scores(forecast, self._posterior.depths[0], mass, mass < 0, self._constants)
+        return [scores], guess, mapping
+
+    def _suspect_idle(self, plan: Plan) -> None:
+        if IDLE_ENDS in plan.exploring and self._idle:
+            self._explorer.suspect(self._idle)
+
+    def _count_exploring(self, plan: Plan) -> None:
+        if sum(plan.exploring.values()) >= 0.5:
+            self._explorer.effort += self._explorer.intensities(plan.exploring)[0]
+        self._explorer.effort[self._posterior.valued[self._sample_members]] += 1
+        self._schedule.count(plan)
+
+    def _plan_design(self, batch: Batch, probabilities: Array) -> None:
+        if self._standing is not None:
+            self._assessor.plan(batch, probabilities)
+
+    def _request(self, batch: Batch) -> LearningRequest:
+        self._batch = batch
+        self._expected = self._trainer.forecasts(batch.values) if self._standing and batch.number else []
+        total = self._expected[self._trainer.functions.index(None)] if self._expected else None
+        rows = np.where(batch.members < 0, -1, self._pool.rows[batch.members])
+        return LearningRequest(batch.number, as_columns(batch.values, self._pool.factors), rows, total)

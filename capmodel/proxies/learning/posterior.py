@@ -1,0 +1,94 @@
+"""The latest forecast of every candidate scenario's losses.
+
+A pass over a million scenarios is most of a learner's time, so a round predicts again only those that are near a
+figure, and works out the exact posterior sd only for the nearest. A stale forecast does the interval no harm, since
+the design is unbiased under any forecast. Every scenario is predicted afresh before a figure is called exact, and at
+the end.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from capmodel.arrays import Array, Columns, slices
+from capmodel.parallel import Pool
+from capmodel.proxies.learning.depths import Depths, at_depths
+from capmodel.proxies.learning.pool import CandidatePool
+from capmodel.proxies.learning.problem import LearningProblem
+from capmodel.proxies.learning.proxy import CHUNK, Forecast, forecast_of, loss_of
+from capmodel.proxies.learning.trainer import Trainer
+
+_FEWEST_CAREFUL = 1_500
+
+
+class Posterior:
+    def __init__(self, pool: CandidatePool, problem: LearningProblem, trainer: Trainer, workers: Pool) -> None:
+        self._pool, self._constants, self._trainer = pool, problem.constants, trainer
+        self._workers = workers.threaded()
+        self.depths = [Depths.of(target.measure) for target in problem.targets]
+        functions = list(dict.fromkeys(target.loss for target in problem.targets))
+        self._forecasts = [Forecast.known(np.zeros(len(pool))) for _ in functions]
+        self.forecasts = [self._forecasts[functions.index(target.loss)] for target in problem.targets]  # by target
+        self.valued = np.zeros(len(pool), dtype=bool)
+        self.values = np.zeros((0, len(pool)))  # of each component, where it was last predicted
+        self.affinity = np.full(len(pool), -np.inf, dtype=np.float32)  # the log chance of lying in an anomalous region
+        self.fresh = False  # whether every forecast is the latest proxy's
+        self._shape: object = None
+
+    def record(self, members: Array, valuation: Columns) -> None:
+        self.valued[members] = True
+        for function, forecast in zip(self._trainer.functions, self._forecasts, strict=False):
+            forecast[members] = Forecast.known(loss_of(function, valuation))
+
+    def refresh(self, *, whole: bool = False) -> None:
+        """A new step or outlier can move a scenario that seemed far away, so it brings a whole pass."""
+        proxy = self._trainer.proxy
+        shape = (proxy.names, [len(model.process.steps) for model in proxy.models], self._trainer.outliers)
+        whole, self._shape = whole or shape != self._shape, shape
+        if len(self.values) != len(proxy.names):
+            self.values = np.zeros((len(proxy.names), len(self._pool)))
+        stale = np.flatnonzero(~self.valued & (whole or self._distances() < self._constants.refresh_reach))
+        tails = sum(min(depths.depths.mean() / self._pool.mass.sum(), 0.01) for depths in self.depths)
+        careful = _FEWEST_CAREFUL + round(self._constants.careful_tails * tails * len(self._pool))
+        if len(stale) > careful:
+            self._predict(stale, rough=True)
+            distances = self._distances()[stale]
+            stale = stale[
+                distances <= min(np.partition(distances, careful)[careful], 2 * self._constants.refresh_reach)
+            ]
+        self._predict(stale, rough=False)
+        self.fresh = whole
+
+    def undecided(self, target: int) -> Array:
+        forecast = self.forecasts[target]
+        return self.depths[target].undecided(forecast.lower, forecast.upper, self._pool.mass)
+
+    def _distances(self) -> Array:
+        """From each scenario to the nearest figure, in units of its own bound on that side."""
+        distances = np.full(len(self._pool), np.inf)
+        for forecast, depths in zip(self.forecasts, self.depths, strict=True):
+            for most, least in at_depths(forecast.value, self._pool.mass, depths.stretches.ravel()).reshape(-1, 2):
+                below = (least - forecast.value) / (forecast.upper - forecast.value + 1e-100)
+                above = (forecast.value - most) / (forecast.value - forecast.lower + 1e-100)
+                np.minimum(distances, np.maximum(below, above), out=distances)
+        return distances
+
+    def _predict(self, members: Array, *, rough: bool) -> None:
+        tasks = (
+            (some[part], values[part], rough)
+            for some, values in self._pool.blocks(members)
+            for part in slices(len(some), CHUNK)
+        )
+        for _ in self._workers.map(self._predict_chunk, tasks, total=-(-len(members) // CHUNK), label="predicting"):
+            pass
+
+    def _predict_chunk(self, members: Array, values: Array, rough: bool) -> None:
+        trainer = self._trainer
+        parts = trainer.proxy.predict(values, rough=rough)
+        for function, calibration, forecast in zip(
+            trainer.functions, trainer.calibrations, self._forecasts, strict=False
+        ):
+            forecast[members] = forecast_of(trainer.proxy.names, parts, function, calibration)
+        self.values[:, members] = [part.value for part in parts]
+        affinities: Sequence[Array] = [part.affinity for part in parts if part.affinity is not None]
+        self.affinity[members] = np.max(affinities, axis=0) if affinities else -np.inf
