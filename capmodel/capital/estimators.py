@@ -111,6 +111,14 @@ def expected_shortfall(losses: ArrayLike, level: float = 0.995, *, weights: Arra
     return float(threshold + excess / float(tail_probability(level)))
 
 
+def mean_loss(losses: Array, weights: Array | None = None) -> float:
+    """A scenario with no weight counts for nothing, even if its loss is infinite."""
+    with np.errstate(invalid="ignore"):
+        if weights is None:
+            return float(losses.mean())
+        return float(np.average(losses[weights > 0], weights=weights[weights > 0]))
+
+
 @dataclass(frozen=True)
 class LEstimator:
     """A weighted sum of ranked losses. `weights[i]`, which may be negative, is for rank `first + i`."""

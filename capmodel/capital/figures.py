@@ -7,8 +7,23 @@ from enum import IntEnum
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.estimators import LEstimator, ascending, expected_shortfall, quantiles, value_at_risk
-from capmodel.capital.sampling_error import bootstrap_standard_error, confidence_interval, inverted_interval
+from capmodel.capital.estimators import (
+    LEstimator,
+    ascending,
+    expected_shortfall,
+    mean_loss,
+    quantiles,
+    tail_probability,
+    value_at_risk,
+)
+from capmodel.capital.sampling_error import (
+    bootstrap_standard_error,
+    confidence_interval,
+    inverted_interval,
+    quantile_influence,
+    rank_influence,
+    reach_of_mean,
+)
 from capmodel.capital.table_error import TableError
 
 _LEVELS = (0.0001, 0.001, 0.005, *(percent / 100 for percent in range(1, 100)), 0.9925, 0.995, 0.9975, 0.999, 0.9999)
@@ -133,19 +148,32 @@ class Measure:
     replicate: int | None = None  # scenarios in each Sobol replicate
     further: tuple["Measure", ...] = ()  # other levels that are wanted as well
     tables: TableError | None = None  # if the scenarios were drawn from loss tables
+    shortfall: bool = False  # the mean of the losses beyond the quantile, in place of the quantile
+    less_mean: bool = False  # the mean of all the losses is taken off
+    custom: bool = False  # the estimator's weights are the user's, and need not estimate the quantile at `level`
 
     @classmethod
     def named(cls, estimator: str, level: float, count: int, ranks: Mapping[int, float] | None = None) -> "Measure":
         """`order`, `harrell-davis`, or `custom` with a weight for each of some `ranks`."""
         if ranks:
-            return cls(level, LEstimator.of_ranks(ranks))
+            return cls(level, LEstimator.of_ranks(ranks), custom=True)
         return cls(level, (LEstimator.order if estimator == "order" else LEstimator.harrell_davis)(level, count))
 
     def with_further(self, levels: Iterable[float], estimator: str, count: int) -> "Measure":
-        """Custom weights are for the SCR's ranks alone, so with them a further level takes the order statistic."""
+        """Each is a plain quantile. Custom weights are for the SCR alone, so with them it is the order statistic."""
         build = LEstimator.harrell_davis if estimator == "harrell-davis" else LEstimator.order
-        further = (replace(self, level=level, estimator=build(level, count)) for level in sorted(set(levels)))
+        plain = replace(self, shortfall=False, less_mean=False, custom=False)
+        further = (replace(plain, level=level, estimator=build(level, count)) for level in sorted(set(levels)))
         return replace(self, further=tuple(further))
+
+    def weighted(self, weights: Array) -> "Measure":
+        """For other independent scenarios, or these with other probabilities. Any estimator becomes the quantile."""
+        return replace(self, weights=weights, replicate=None, tables=None, custom=False, further=())
+
+    @property
+    def is_quantile(self) -> bool:
+        """Whether the figure estimates the quantile at `level`, and nothing else."""
+        return not (self.shortfall or self.less_mean or self.custom)
 
     @property
     def in_any_order(self) -> bool:
@@ -157,17 +185,52 @@ class Measure:
         return replace(self, tables=self.tables and self.tables.among(risks))
 
     def __call__(self, loss: Array) -> float:
+        """With `less_mean`, an infinite loss makes the figure infinite, and never a release of capital."""
+        mean = self.mean(loss)
+        return self.of_tail(loss) - mean if np.isfinite(mean) else np.inf
+
+    def of_tail(self, loss: Array) -> float:
+        """The figure before any mean is taken off."""
+        if self.shortfall:
+            return expected_shortfall(loss, self.level, weights=self.weights)
         if self.weights is None:
             return self.estimator(loss)
         return value_at_risk(loss, self.level, weights=self.weights)
 
+    def mean(self, loss: Array) -> float:
+        """What is taken off."""
+        return mean_loss(loss, self.weights) if self.less_mean else 0.0
+
     def bounds(self, losses: Bounded) -> tuple[float, float]:
-        if self.weights is None:
-            return self.estimator.bounds(losses.lower, losses.upper)
-        return self(losses.lower), self(losses.upper)
+        if self.weights is None and not self.shortfall:
+            lower, upper = self.estimator.bounds(losses.lower, losses.upper)
+        else:
+            lower, upper = self.of_tail(losses.lower), self.of_tail(losses.upper)
+        least, most = self.mean(losses.lower), self.mean(losses.upper)
+        if least == np.inf:
+            return np.inf, np.inf
+        return lower - most if np.isfinite(most) else -np.inf, upper - least if np.isfinite(least) else np.inf
+
+    def influence(self, loss: Array) -> Array:
+        """Values whose mean has, to first order, the figure's own error. The losses must be finite where they count.
+
+        Hampel (1974), The influence curve and its role in robust estimation.
+        """
+        if self.weights is not None:
+            loss = np.where(self.weights > 0, loss, loss.min())
+        if self.shortfall:
+            excess = np.maximum(loss - value_at_risk(loss, self.level, weights=self.weights), 0)
+            influence = excess / float(tail_probability(self.level))
+        elif self.custom:
+            influence = rank_influence(loss, self.estimator)
+        else:
+            influence = quantile_influence(loss, self.level, self.weights)
+        return np.asarray(influence - loss if self.less_mean else influence)
 
     def sampling_error(self, losses: Bounded) -> tuple[float, float, float]:
-        """The standard error, and a 95% interval for the true quantile that covers proxy and table error too."""
+        """The standard error, and a 95% interval for the true figure that covers proxy and table error too."""
+        if not self.is_quantile:
+            return self._by_influence(losses)
         error, low, high = self._of_scenarios(losses)
         if self.tables is None:
             return error, low, high
@@ -180,7 +243,33 @@ class Measure:
 
     def table_error(self, loss: Array) -> float:
         """The standard error from the loss tables' finite length."""
-        return self.tables.of_quantile(loss, loss, loss, self.level)[0] if self.tables else 0.0
+        if self.tables is None:
+            return 0.0
+        if self.is_quantile:
+            return self.tables.of_quantile(loss, loss, loss, self.level)[0]
+        influence = self.finite_influence(loss)
+        return np.inf if influence is None else self.tables.of_mean(influence)
+
+    def finite_influence(self, loss: Array) -> Array | None:
+        """None if an infinite loss is near enough to move the figure."""
+        with np.errstate(invalid="ignore"):
+            influence = self.influence(loss)
+        return influence if np.isfinite(influence).all() else None
+
+    def _by_influence(self, losses: Bounded) -> tuple[float, float, float]:
+        influence = self.finite_influence(losses.loss)
+        # A tail that holds one scenario shows nothing of its own spread.
+        if influence is None or (self.shortfall and self.weights is None and self.estimator.first < 2):
+            return np.inf, -np.inf, np.inf
+        error, below, above = reach_of_mean(influence, self.weights, self.replicate)
+        if self.tables and (of_tables := self.tables.of_mean(influence)):
+            # A table's years are skewed as the scenarios are.
+            lean = (below / error, above / error) if 0 < error < np.inf else (1.96, 1.96)
+            below, above = (float(np.hypot(error, of_tables) * each) for each in lean)
+        if self.custom and not self.less_mean and self.replicate is None:
+            error = bootstrap_standard_error(losses.loss, self.estimator)
+        lower, upper = self.bounds(losses)
+        return error, lower - below, upper + above
 
     def _of_scenarios(self, losses: Bounded) -> tuple[float, float, float]:
         if self.weights is None and self.replicate is None:

@@ -108,9 +108,7 @@ def inverted_interval(
     tail = float(tail_probability(level))
     share = np.full(len(loss), 1 / len(loss)) if weights is None else weights / weights.sum()
     beyond = in_tail(loss, value_at_risk(loss, level, weights=weights), share, tail)
-    deviations = share * (beyond - share @ beyond)
-    if replicate:
-        deviations = np.add.reduceat(deviations, np.arange(0, len(loss), replicate))
+    deviations = deviations_of(beyond, weights, replicate)
     freedom = max(len(deviations) - 1, 1)
     multiple = special.stdtrit(freedom, (1 + CONFIDENCE) / 2)
     # A count moves in whole scenarios, so never claim less than one of them.
@@ -125,6 +123,62 @@ def inverted_interval(
         standard_error = float((high - low) / (2 * multiple))
     low, high = (value_at_risk(end, each, weights=weights) for end, each in zip((lower, upper), levels, strict=True))
     return standard_error, low, high
+
+
+def deviations_of(values: Array, weights: Array | None, replicate: int | None = None) -> Array:
+    """Independent terms whose sum is the error of the values' mean: one for each scenario, or each Sobol replicate."""
+    share = np.full(len(values), 1 / len(values)) if weights is None else weights / weights.sum()
+    terms = share * (values - share @ values)
+    return np.asarray(np.add.reduceat(terms, np.arange(0, len(values), replicate)) if replicate else terms)
+
+
+def reach_of_mean(values: Array, weights: Array | None, replicate: int | None) -> tuple[float, float, float]:
+    """The standard error of the values' mean, and how far its 95% interval reaches below it and above it.
+
+    A sample that lacks its share of a skewed tail has both too low a mean and too low a variance, so the interval
+    leans toward the tail: Hall (1992), On the removal of skewness by transformation.
+    """
+    single, terms = deviations_of(values, weights), deviations_of(values, weights, replicate)
+    if len(terms) < 2:
+        return np.inf, np.inf, np.inf
+    if not (size := np.abs(single).max()):
+        return 0.0, 0.0, 0.0
+    error = float(np.sqrt(terms @ terms * len(terms) / (len(terms) - 1)))
+    squares = np.square(single / size)
+    skew = float(squares @ (single / size) / squares.sum() ** 1.5)
+    # Satterthwaite's degrees of freedom, which are few if a few scenarios make most of the variance.
+    freedom = min(len(terms) - 1, 2 * squares.sum() ** 2 / (squares @ squares))
+    ends = special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.array([1.0, -1.0])
+    if abs(skew) > 1e-6:
+        ends = 3 / skew * (np.cbrt(1 + skew * (ends - skew / 6)) - 1)
+    return error, error * float(ends[0]), -error * float(ends[1])
+
+
+def quantile_influence(loss: Array, level: float, weights: Array | None) -> Array:
+    """Whether each loss is in the tail, times the slope of the quantile function there.
+
+    Bahadur (1966), A note on quantiles in large samples. The slope is read over two standard errors to each side.
+    """
+    tail, quantile = float(tail_probability(level)), value_at_risk(loss, level, weights=weights)
+    share = np.full(len(loss), 1 / len(loss)) if weights is None else weights / weights.sum()
+    beyond = in_tail(loss, quantile, share, tail)
+    step = min(2 * float(np.linalg.norm(deviations_of(beyond, weights))), 0.9 * min(tail, level))
+    low, high = quantiles(loss, [level - step, level + step], weights)
+    return beyond * (high - low) / (2 * step) if step else np.zeros(len(loss))
+
+
+def rank_influence(loss: Array, estimator: LEstimator) -> Array:
+    """As `quantile_influence`, summed over an estimator's ranks."""
+    count, order = len(loss), np.argsort(-loss, kind="stable")
+    ranks = np.arange(estimator.first, estimator.last + 1)
+    step = np.ceil(np.sqrt(np.minimum(ranks, count + 1 - ranks))).astype(int)
+    above, below = np.maximum(ranks - step, 1), np.minimum(ranks + step, count)
+    slopes = np.zeros(count)
+    slopes[ranks - 1] = (loss[order[above - 1]] - loss[order[below - 1]]) * count / np.maximum(below - above, 1)
+    slopes[ranks - 1] *= estimator.weights
+    influence = np.empty(count)
+    influence[order] = np.cumsum(slopes[::-1])[::-1]
+    return influence
 
 
 def in_tail(loss: Array, quantile: float, share: Array, tail: float) -> Array:

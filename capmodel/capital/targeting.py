@@ -31,12 +31,18 @@ class TargetRanks:
     level: float = 0.995
     weights: Array | None = None
     runs: tuple[tuple[int, int], ...] = ()  # if not all the ranks between matter, each stretch that does
+    shortfall: bool = False  # every loss beyond the quantile matters too
 
     @classmethod
     def of_runs(
         cls, runs: Sequence[tuple[int, int]], level: float = 0.995, weights: Array | None = None
     ) -> "TargetRanks":
         return cls(runs[0][0], runs[-1][1], level, weights, tuple(runs) if len(runs) > 1 else ())
+
+    @classmethod
+    def of_tail(cls, measure: Measure) -> "TargetRanks":
+        """For an expected shortfall."""
+        return cls(1, measure.estimator.last, measure.level, measure.weights, shortfall=True)
 
     @property
     def parts(self) -> list["TargetRanks"]:
@@ -46,7 +52,7 @@ class TargetRanks:
         """The interval that holds every wanted loss."""
         if self.weights is not None:
             low, high = (value_at_risk(each, self.level, weights=self.weights) for each in (lower, upper))
-            return low, high
+            return low, float(upper.max()) if self.shortfall else high
         return float(ranked(lower, self.last, self.last)[0]), float(ranked(upper, self.first, self.first)[0])
 
     def one_shot(self, losses: Bounded) -> Array:
@@ -93,6 +99,8 @@ class Search:
         high = goal.span(self.known.lower, self.known.upper)[1]
         if goal.weights is not None:
             self._rows, self._goal = np.arange(len(self.valued)), goal
+        elif goal.shortfall:
+            self._goal = goal
         else:
             above = int((self.known.lower > high).sum())
             self._goal = TargetRanks.of_runs([(part.first - above, part.last - above) for part in goal.parts])
@@ -117,6 +125,9 @@ class Search:
         with np.errstate(invalid="ignore"):
             gap = np.fmax(np.fmax(lower[rows] - most, least - upper[rows]), 0)
             distance = np.fmax(np.fmax(loss[rows] - most, least - loss[rows]), 0)
+        if goal.shortfall:
+            # Each loss in the tail counts alike, so the widest bounds there go first.
+            return self._rows[rows[np.lexsort((lower[rows] - upper[rows], distance, gap))]]
         return self._rows[rows[np.lexsort((distance, gap))]]
 
     def record(self, rows: Array, exact: Array) -> None:

@@ -11,6 +11,7 @@ from capmodel.arrays import Array, Columns
 from capmodel.capital.balance.reported import Reported
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.figures import Bounded, Figure, Measure
+from capmodel.capital.sampling_error import deviations_of
 
 
 @dataclass(frozen=True)
@@ -89,17 +90,18 @@ class Position:
 
 
 def sampling_correlation(measure: Measure, losses: Sequence[Array]) -> Array:
-    """Between the sampling errors of several losses' quantiles, read from the same scenarios.
+    """Between the sampling errors of several losses' figures, read from the same scenarios.
 
     A quantile's error is, to first order, a multiple of that of the share of scenarios beyond it (Bahadur, 1966,
-    A note on quantiles in large samples), so the errors are correlated as those shares are.
+    A note on quantiles in large samples), so the errors are correlated as those shares are. Any other measure has its
+    own influence.
     """
-    count = len(losses[0])
-    share = np.full(count, 1 / count) if measure.weights is None else measure.weights / measure.weights.sum()
-    beyond = np.array([loss > measure(loss) for loss in losses])
-    deviations = share * (beyond - (beyond @ share)[:, None])
-    if measure.replicate:
-        deviations = np.add.reduceat(deviations, np.arange(0, count, measure.replicate), axis=1)
+
+    def influence(loss: Array) -> Array:
+        found = loss > measure(loss) if measure.is_quantile else measure.finite_influence(loss)
+        return np.zeros(len(loss)) if found is None else found.astype(float)
+
+    deviations = np.array([deviations_of(influence(loss), measure.weights, measure.replicate) for loss in losses])
     covariance = deviations @ deviations.T
     scale = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
     # Where it cannot be measured it is taken as 1, which is the worst case.

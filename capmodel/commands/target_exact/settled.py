@@ -38,6 +38,6 @@ def pass_on(
         runs_still_needed=undecided,
         runs_still_needed_at_most=undecided,
         standard_error_basis="proxy",
-        settled=replace(settled, **ends, figure=None, targets=None),
+        settled=replace(settled, **ends, figure=None, targets=None, shortfall=None),
         warnings=warnings,
     )

@@ -2,7 +2,8 @@
 
 A count over a level has the least variance if a scenario is drawn in proportion to √(p(1 − p)), where p is its chance
 of passing that level (Neyman's allocation; Zrnic and Candès, 2024, Active statistical inference). Those are also the
-scenarios from which the proxy learns most about the figure.
+scenarios from which the proxy learns most about the figure. By the same rule, a shortfall's are drawn in proportion to
+the sd of their excess over the quantile, and a mean's to the sd of their loss.
 """
 
 from collections.abc import Sequence
@@ -15,9 +16,28 @@ from capmodel.proxies.learning.depths import Depths, at_depths
 from capmodel.proxies.learning.estimation import LOGISTIC
 from capmodel.proxies.learning.exploring import capped
 from capmodel.proxies.learning.proxy import Forecast
+from capmodel.proxies.learning.shortfall import excess_variance, loss_variance
 
 
 def deciding_scores(forecast: Forecast, depths: Depths, mass: Array, undecided: Array, constants: Constants) -> Array:
+    """Each scenario's share of one figure's runs. A mean shares them with the tail as their typical errors stand."""
+    if depths.less_mean:
+        undecided = depths.undecided_in_tail(forecast.lower, forecast.upper, mass)
+    scores = (_excess_scores if depths.shortfall else _crossing_scores)(forecast, depths, mass, undecided, constants)
+    if not depths.less_mean:
+        return scores
+    sd = np.sqrt(loss_variance(forecast))
+    return _shares(scores * (scores @ sd) + mass * sd / mass.sum())
+
+
+def _excess_scores(forecast: Forecast, depths: Depths, mass: Array, undecided: Array, constants: Constants) -> Array:
+    """An `undecided` scenario is given at least the chance of being out by the width of its bounds."""
+    level = float(at_depths(forecast.value, mass, depths.depths)[0])
+    least = undecided * np.exp(-LOGISTIC * constants.bound_sds) * (forecast.upper - forecast.lower)
+    return _shares(mass * np.maximum(np.sqrt(excess_variance(forecast.toward(level), level)), least))
+
+
+def _crossing_scores(forecast: Forecast, depths: Depths, mass: Array, undecided: Array, constants: Constants) -> Array:
     """Shares in proportion to mass × (p(1 − p))^sharpness, at the nearest level that counts.
 
     An `undecided` scenario, whose bounds reach the figure, is given at least the chance of passing a bound.

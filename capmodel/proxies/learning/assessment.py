@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from capmodel.arrays import Array, Columns, take
+from capmodel.capital.estimators import tail_probability
 from capmodel.capital.figures import Figure
-from capmodel.proxies.learning.depths import at_depths
+from capmodel.proxies.learning.depths import at_depths, shortfall_at
 from capmodel.proxies.learning.estimation import (
     DesignInterval,
     RoundDesign,
@@ -20,6 +21,15 @@ from capmodel.proxies.learning.posterior import Posterior
 from capmodel.proxies.learning.problem import LearningProblem
 from capmodel.proxies.learning.proxy import RUIN, Forecast, loss_of
 from capmodel.proxies.learning.record import Batch, RunRecord
+from capmodel.proxies.learning.shortfall import (
+    ExcessDesign,
+    MeanDesign,
+    difference,
+    mean_interval,
+    posterior_mean,
+    posterior_shortfall,
+    sum_interval,
+)
 from capmodel.proxies.learning.trainer import Trainer
 
 EXACT, DESIGN, POSTERIOR = "exact", "design", "posterior"
@@ -40,6 +50,7 @@ class Standing:
     noise: float
     everything_valued: bool
     inherited: bool  # it took in results that were paid for before, and has drawn none since
+    shortfall: Figure  # of the main loss
 
     def undecided_among(self, targets: Sequence[int]) -> Array:
         return np.asarray(np.any([self.undecided[0] & False, *(self.undecided[at] for at in targets)], axis=0))
@@ -57,25 +68,26 @@ class Assessor:
             record,
         )
         self._designs: list[list[list[RoundDesign]]] = [[[] for _ in each.stretches] for each in posterior.depths]
+        self._mean_designs: list[list[RoundDesign]] = [[] for _ in posterior.depths]
         self._tested: list[float] = []
         self._unit = 1.0 if problem.main.measure.weights is None else float(pool.mass[pool.mass > 0].min())
 
     def plan(self, batch: Batch, probabilities: Array) -> None:
         """Keep what is forecast now, before the batch is valued. `probabilities` are those of every scenario."""
         drawn, mass = batch.members >= 0, self._pool.mass
-        for forecast, depths, designs in zip(
-            self._posterior.forecasts, self._posterior.depths, self._designs, strict=True
+        members, own = batch.members[drawn], batch.probabilities[drawn]
+        for forecast, depths, designs, means in zip(
+            self._posterior.forecasts, self._posterior.depths, self._designs, self._mean_designs, strict=True
         ):
+            kind = ExcessDesign if depths.shortfall else RoundDesign
             for (depth, _), rounds in zip(depths.centres(), designs, strict=True):
-                members, own = batch.members[drawn], batch.probabilities[drawn]
-                rounds[:] = [
-                    *rounds[-3:],
-                    RoundDesign.of(batch.number, forecast, mass, depth, members, probabilities, own),
-                ]
+                rounds[:] = [*rounds[-3:], kind.of(batch.number, forecast, mass, depth, members, probabilities, own)]
+            if depths.less_mean:
+                means[:] = [*means[-3:], MeanDesign.of_all(batch.number, forecast, mass, members, probabilities, own)]
 
     def tell(self, batch: Batch, valuation: Columns) -> None:
-        for target, designs in zip(self._problem.targets, self._designs, strict=True):
-            for rounds in designs:
+        for target, designs, means in zip(self._problem.targets, self._designs, self._mean_designs, strict=True):
+            for rounds in (*designs, means):
                 if rounds and rounds[-1].results is None:
                     rounds[-1] = replace(rounds[-1], results=loss_of(target.loss, take(valuation, batch.members >= 0)))
 
@@ -118,11 +130,45 @@ class Assessor:
             noise,
             everything,
             not self._record.batches[-1].number,
+            self._shortfall(figures[0]),
         )
 
+    def _shortfall(self, main: Figure) -> Figure:
+        """The expected shortfall of the main loss, whatever the measure. Only its own draws give it a design."""
+        forecast, depths, mass = self._posterior.forecasts[0], self._posterior.depths[0], self._pool.mass
+        if depths.shortfall and not depths.less_mean:
+            return main
+        depth = float(tail_probability(self._problem.main.measure.level)) * float(mass.sum())
+        value = shortfall_at(forecast.value, mass, depth)
+        lower, upper = self._of_shortfall(0)[0] if depths.shortfall else posterior_shortfall(forecast, mass, depth)
+        return Figure.statistical(value, min(lower, value), max(upper, value))
+
     def _with_interval(self, at: int, value: float) -> tuple[Figure, str, list[DesignInterval]]:
+        """The interval always holds the figure."""
+        forecast, depths, mass = self._posterior.forecasts[at], self._posterior.depths[at], self._pool.mass
+        ends, found = self._of_shortfall(at) if depths.shortfall else self._of_ranks(at)
+        if depths.less_mean and value >= RUIN:
+            ends = value, value
+        elif depths.less_mean and found:
+            found.append(mean_interval(self._mean_designs[at], mass))
+            ends = difference(ends, (found[-1].lower, found[-1].upper))
+        elif depths.less_mean:
+            ends = difference(ends, posterior_mean(forecast, mass))
+        figure = Figure.statistical(value, min(ends[0], value), max(ends[1], value))
+        return figure, DESIGN if found else POSTERIOR, found
+
+    def _of_shortfall(self, at: int) -> tuple[tuple[float, float], list[DesignInterval]]:
+        forecast, depths, mass = self._posterior.forecasts[at], self._posterior.depths[at], self._pool.mass
+        rounds, depth = self._designs[at][0], float(depths.depths[0])
+        if rounds and forecast.value.max() < RUIN / 2:
+            found = sum_interval(rounds, float(at_depths(forecast.value, mass, depths.depths)[0]), depth)
+            return (found.lower, found.upper), [found]
+        return posterior_shortfall(forecast, mass, depth), []
+
+    def _of_ranks(self, at: int) -> tuple[tuple[float, float], list[DesignInterval]]:
         """Each stretch of ranks is taken to be out by as much as its central one."""
         forecast, mass = self._posterior.forecasts[at], self._pool.mass
+        value = self._posterior.depths[at].of_tail(forecast.value, mass)
         below, above, basis, found = 0.0, 0.0, DESIGN, []
         for (depth, weight), rounds in zip(self._posterior.depths[at].centres(), self._designs[at], strict=True):
             centre = float(at_depths(forecast.value, mass, np.array([depth]))[0])
@@ -140,7 +186,7 @@ class Assessor:
                 )
             ends = weight * (lower - centre), weight * (upper - centre)
             below, above = below + min(ends), above + max(ends)
-        return Figure.statistical(value, value + below, value + above), basis, found if basis == DESIGN else []
+        return (value + below, value + above), found if basis == DESIGN else []
 
     def _common_sds(self, forecast: Forecast, level: float) -> float:
         """Independent errors nearly cancel in a quantile, so what counts is the part that its neighbours share."""

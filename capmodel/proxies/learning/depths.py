@@ -7,29 +7,44 @@ import numpy as np
 from capmodel.arrays import Array
 from capmodel.capital.estimators import tail_probability
 from capmodel.capital.figures import Measure
+from capmodel.proxies.learning.proxy import RUIN, infinite
 
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Depths:
-    """The figure is Σ weight × the loss at a depth, which is the mass of that loss and all greater ones."""
+    """The figure is Σ weight × the loss at a depth, which is the mass of that loss and all greater ones.
+
+    A shortfall has one depth, and adds the mean excess over the loss there. `less_mean` takes off the mean loss.
+    """
 
     depths: Array
     weights: Array
     stretches: Array  # (stretches, 2): the first and last depth of each run that has weight
+    shortfall: bool = False
+    less_mean: bool = False
 
     @classmethod
-    def of(cls, measure: Measure) -> "Depths":
-        if measure.weights is not None:
-            depth = float(tail_probability(measure.level)) * float(measure.weights.sum())
-            return cls(np.array([depth]), np.ones(1), np.full((1, 2), depth))
+    def of(cls, measure: Measure, mass: Array) -> "Depths":
+        whole = float((mass if measure.weights is None else measure.weights).sum())
+        if measure.weights is not None or measure.shortfall:
+            depth = float(tail_probability(measure.level)) * whole
+            stretch = np.array([[0.0 if measure.shortfall else depth, depth]])
+            return cls(np.array([depth]), np.ones(1), stretch, measure.shortfall, measure.less_mean)
         estimator = measure.estimator
         used = np.flatnonzero(estimator.weights)
         stretches = np.array(estimator.runs(), dtype=float)
-        return cls((estimator.first + used).astype(float), estimator.weights[used], stretches)
+        return cls((estimator.first + used).astype(float), estimator.weights[used], stretches, False, measure.less_mean)
 
     def __call__(self, losses: Array, mass: Array) -> float:
+        mean = float(np.average(losses, weights=mass)) if self.less_mean else 0.0
+        return RUIN if np.isinf(infinite(np.array(mean))) else self.of_tail(losses, mass) - mean
+
+    def of_tail(self, losses: Array, mass: Array) -> float:
+        """The figure before any mean is taken off."""
+        if self.shortfall:
+            return shortfall_at(losses, mass, float(self.depths[0]))
         return float(at_depths(losses, mass, self.depths) @ self.weights)
 
     def centres(self) -> list[tuple[float, float]]:
@@ -42,12 +57,22 @@ class Depths:
 
     def undecided(self, lower: Array, upper: Array, mass: Array) -> Array:
         """Whether each loss, being within these bounds, could still move the figure."""
+        return lower < upper if self.less_mean else self.undecided_in_tail(lower, upper, mass)
+
+    def undecided_in_tail(self, lower: Array, upper: Array, mass: Array) -> Array:
         undecided = np.zeros(len(mass), dtype=bool)
         for least, most in zip(
             at_depths(lower, mass, self.stretches[:, 1]), at_depths(upper, mass, self.stretches[:, 0]), strict=True
         ):
             undecided |= (least < most) & (lower < upper) & (upper > least) & (lower < most)
         return undecided
+
+
+def shortfall_at(losses: Array, mass: Array, depth: float) -> float:
+    """The mean of the greatest losses that have this much mass."""
+    level = float(at_depths(losses, mass, np.array([depth]))[0])
+    beyond = losses > level
+    return level + float((losses[beyond] - level) @ mass[beyond]) / depth
 
 
 def at_depths(losses: Array, mass: Array, depths: Array) -> Array:

@@ -13,6 +13,7 @@ other position measures).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -41,6 +42,10 @@ def _logistic(gaps: Array, sd: Array) -> Array:
     return np.where(sd > 0, 1 / (1 + odds.astype(float)), gaps > 0)
 
 
+def planned_variance(variances: Array, probabilities: Array) -> float:
+    return float(variances @ (1 / np.maximum(probabilities, 1e-12) - 1))
+
+
 @dataclass(frozen=True)
 class RoundDesign:
     """What was forecast of one loss before a round, and how its runs were drawn."""
@@ -65,17 +70,21 @@ class RoundDesign:
         members: Array,
         probabilities: Array,
         own: Array,
-    ) -> "RoundDesign":
+    ) -> Self:
         """`probabilities` are those of all the scenarios, and `own` those of the members."""
         level, lowest = at_depths(forecast.value, mass, np.array([depth, 2 * depth]))
         forecast = forecast.toward(level)
         kept = np.maximum(forecast.value, forecast.other) + _NEGLIGIBLE_SDS * forecast.sd >= lowest
         near, drawn = forecast[kept], forecast[members]
         drawn.value[~kept[members]] = drawn.other[~kept[members]] = -np.inf
-        chance = passing(near, level)
-        unsure = np.square(mass[kept]) * chance * (1 - chance)
-        planned = float(unsure @ (1 / np.maximum(probabilities[kept], 1e-12) - 1))
+        planned = planned_variance(cls.variances(near, mass[kept], level), probabilities[kept])
         return cls(number, near, mass[kept], members, drawn, mass[members], own, planned)
+
+    @staticmethod
+    def variances(forecast: Forecast, mass: Array, level: float) -> Array:
+        """Of each scenario's term of the sum, if the forecast is right."""
+        chance = passing(forecast, level)
+        return np.asarray(np.square(mass) * chance * (1 - chance))
 
     def forecast_counts(self, levels: Array) -> Array:
         """The first two sums. Only the scenarios that are near the levels need a sum for each."""
@@ -119,6 +128,26 @@ class DesignInterval:
     weights: Array
     planned_variances: Array
     forecast_counts: Array  # (rounds, levels)
+    part: str = ""  # added to the figure's name, if the interval is of a part of it
+
+
+def pooled(rounds: Sequence[RoundDesign], level: float, floor: float) -> tuple[list[RoundDesign], Array, Array, float]:
+    """The rounds that count, their weights and planned variances, and the variance of their weighted estimate.
+
+    `floor` is added to each planned variance, so that none is 0.
+    """
+    rounds = rounds[-_ROUNDS:]
+    # Knowledge only grows, so a round that claimed to know more than a later one was too sure of itself.
+    sizes = np.array([len(each.members) for each in rounds])
+    planned = np.array([each.planned_variance for each in rounds]) + floor
+    planned = np.maximum.accumulate((planned * sizes)[::-1])[::-1] / sizes
+    weights = 1 / planned
+    used = weights >= 0.03 * weights.sum()
+    rounds = [each for each, kept in zip(rounds, used, strict=True) if kept]
+    weights, planned = weights[used] / weights[used].sum(), planned[used]
+    observed = np.array([each.observed_variance(level) for each in rounds])
+    # A count is skewed: a round may draw none of the few misplaced scenarios, and so observe no variance.
+    return rounds, weights, planned, float(max(weights**2 @ observed, weights**2 @ (observed + planned) / 2))
 
 
 def design_interval(
@@ -128,18 +157,7 @@ def design_interval(
 
     The levels first span `reach` to each side, which is widened until they hold the interval.
     """
-    rounds = rounds[-_ROUNDS:]
-    # Knowledge only grows, so a round that claimed to know more than a later one was too sure of itself.
-    sizes = np.array([len(each.members) for each in rounds])
-    planned = np.array([each.planned_variance for each in rounds]) + 1e-6 * unit**2
-    planned = np.maximum.accumulate((planned * sizes)[::-1])[::-1] / sizes
-    weights = 1 / planned
-    used = weights >= 0.03 * weights.sum()
-    rounds = [each for each, kept in zip(rounds, used, strict=True) if kept]
-    weights, planned = weights[used] / weights[used].sum(), planned[used]
-    observed = np.array([each.observed_variance(centre) for each in rounds])
-    # A count is skewed: a round may draw none of the few misplaced scenarios, and so observe no variance.
-    variance = max(weights**2 @ observed, weights**2 @ (observed + planned) / 2)
+    rounds, weights, planned, variance = pooled(rounds, centre, 1e-6 * unit**2)
     margin = NORMAL_95 * np.sqrt(variance) + unit / 2
     depth -= unit / 2
     lower, upper = -np.inf, np.inf
@@ -165,10 +183,13 @@ def interval_of_counts(levels: Array, counts: Array, depth: float, margin: float
     ) else np.inf
 
 
-def posterior_interval(forecast: Forecast, mass: Array, depth: float, sds: float) -> tuple[float, float]:
-    """For want of a design: the quantile if every loss were out by `sds` the same way, and on its less likely side
-    wherever that has a chance of a tenth."""
+def all_out_by(forecast: Forecast, sds: float) -> tuple[Array, Array]:
+    """Each loss moved down and up by `sds`, and to its less likely side wherever that has a chance of a tenth."""
     other = np.where(forecast.chance >= 0.1, forecast.other, forecast.value)
-    lower = np.minimum(forecast.value, other) - sds * forecast.sd
-    upper = np.maximum(forecast.value, other) + sds * forecast.sd
+    return np.minimum(forecast.value, other) - sds * forecast.sd, np.maximum(forecast.value, other) + sds * forecast.sd
+
+
+def posterior_interval(forecast: Forecast, mass: Array, depth: float, sds: float) -> tuple[float, float]:
+    """For want of a design: the quantile if every loss were out the same way."""
+    lower, upper = all_out_by(forecast, sds)
     return float(at_depths(lower, mass, np.array([depth]))[0]), float(at_depths(upper, mass, np.array([depth]))[0])

@@ -55,6 +55,8 @@ def run_course(
     measures = [(each.measure.level, each.measure.estimator.runs()) for each in problem.targets]
     entities = [(each.name, each.components, each.share, each.ring_fenced, each.diversify) for each in sheet.entities]
     aim = [problem.seed, measures, entities, course.aim]
+    if (main := problem.main.measure).shortfall or main.less_mean:
+        aim.append([main.shortfall, main.less_mean])
     caps = [asdict(course.share), problem.tolerance]
     journal = FolderJournal(
         account, heavy, problem.factors or (), aim, caps, context.run.room(), models.by_hand, course.borrowed
@@ -143,6 +145,7 @@ def written_up(out: Path, course: Course, learnt: Learnt, *, grouped: bool) -> L
         missed_anywhere=learnt.missed["anywhere"],
         missed_at_the_ends=learnt.missed.get("principal ends"),
         targets={key: SavedTarget.of(each) for key, each in learnt.further.items()} or None,
+        shortfall=SavedTarget.of(learnt.shortfall),
     )
     return LearningResult(
         method="learning",

@@ -69,7 +69,9 @@ def outcome(
         rounds[-1], scr=scr, lower=figure.lower, upper=figure.upper, undecided=int(standing.undecided[0].sum())
     )
     intervals = [
-        (name, each) for name, found in zip((MAIN, *problem.further), standing.intervals, strict=True) for each in found
+        (name + each.part, each)
+        for name, found in zip((MAIN, *problem.further), standing.intervals, strict=True)
+        for each in found
     ]
     return Learnt(
         proxy=trainer.proxy,
@@ -78,6 +80,7 @@ def outcome(
         valued=pool.spread(posterior.valued),
         figure=figure,
         further=dict(zip(problem.further, map(_unbounded, standing.figures[1:]), strict=True)),
+        shortfall=_unbounded(standing.shortfall),
         basis=standing.bases[0],
         stopped=stopped,
         runs=len(record),

@@ -25,7 +25,7 @@ class Posterior:
     def __init__(self, pool: CandidatePool, problem: LearningProblem, trainer: Trainer, workers: Pool) -> None:
         self._pool, self._constants, self._trainer = pool, problem.constants, trainer
         self._workers = workers.threaded()
-        self.depths = [Depths.of(target.measure) for target in problem.targets]
+        self.depths = [Depths.of(target.measure, pool.mass) for target in problem.targets]
         functions = list(dict.fromkeys(target.loss for target in problem.targets))
         self._forecasts = [Forecast.known(np.zeros(len(pool))) for _ in functions]
         self.forecasts = [self._forecasts[functions.index(target.loss)] for target in problem.targets]  # by target
@@ -41,10 +41,13 @@ class Posterior:
             forecast[members] = Forecast.known(loss_of(function, valuation))
 
     def refresh(self, *, whole: bool = False) -> None:
-        """A new step or outlier can move a scenario that seemed far away, so it brings a whole pass."""
+        """A new step or outlier can move a scenario that seemed far away, so it brings a whole pass.
+
+        Every scenario counts in a mean, so with one each pass is whole.
+        """
         proxy = self._trainer.proxy
         shape = (proxy.names, [len(model.process.steps) for model in proxy.models], self._trainer.outliers)
-        whole, self._shape = whole or shape != self._shape, shape
+        whole, self._shape = whole or shape != self._shape or self.depths[0].less_mean, shape
         if len(self.values) != len(proxy.names):
             self.values = np.zeros((len(proxy.names), len(self._pool)))
         stale = np.flatnonzero(~self.valued & (whole or self._distances() < self._constants.refresh_reach))

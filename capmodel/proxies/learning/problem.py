@@ -60,6 +60,7 @@ class Learnt:
     valued: Array
     figure: Figure
     further: dict[str, Figure]
+    shortfall: Figure  # the expected shortfall of the main loss, whatever the measure
     basis: str  # what the main interval rests on: `exact`, `design` or `posterior`
     stopped: str  # exact, tolerance, runs spent, trips spent or no longer helping
     runs: int  # results that it was learnt from

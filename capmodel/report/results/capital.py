@@ -168,8 +168,6 @@ def _at_level(measure: Measure, losses: Bounded) -> LevelFigures:
 def _warnings(capital: CapitalFigures, measure: Measure, loss: Array) -> list[str]:
     count, rank, infeasible = capital.scenarios, capital.rank, capital.infeasible_scenarios
     warnings = []
-    if capital.scr < capital.ci_lower or capital.scr > capital.ci_upper:
-        warnings.append(f"the 95% interval is for the quantile at {measure.level:g}, not for `capital.weights`.")
     if (mass := measure.weights) is not None:
         groups = (mass, mass[loss >= capital.scr])
         overall, beyond = (each.sum() ** 2 / (each @ each) for each in groups)

@@ -48,6 +48,7 @@ class Settled(Record):
     interval_basis: str | None = None  # `exact`; `design`, which does not trust the proxy; or `posterior`, which does
     figure: str | None = None  # what `scr` is, where a balance sheet makes it only a step towards the SCR
     targets: Mapping[str, SavedTarget] | None = None  # entities' SCRs and further levels
+    shortfall: SavedTarget | None = None  # the expected shortfall of the same loss as `scr`
 
     @property
     def scr_figure(self) -> Figure:

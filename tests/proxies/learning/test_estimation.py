@@ -16,7 +16,7 @@ from capmodel.proxies.learning.proxy import Forecast
 
 COUNT, RANK = 5_000, 500
 MASS, NONE = np.ones(COUNT), np.zeros(COUNT, dtype=bool)
-DEPTHS = Depths.of(Measure.named("order", 0.9, COUNT))
+DEPTHS = Depths.of(Measure.named("order", 0.9, COUNT), np.ones(COUNT))
 
 
 def planned(rng, bias, claimed_sd, size=120):

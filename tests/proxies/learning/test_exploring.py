@@ -81,7 +81,7 @@ def test_a_measure_read_from_masses_is_that_of_the_repeated_losses(seed):
         Measure.named("harrell-davis", 0.9, len(whole)),
         Measure.named("custom", 0.9, len(whole), {2: 1.5, 90: -0.5}),
     ):
-        assert Depths.of(measure)(losses, counts * 1.0) == pytest.approx(measure(whole))
+        assert Depths.of(measure, counts)(losses, counts * 1.0) == pytest.approx(measure(whole))
     weights = rng.exponential(size=400)
     weighted = Measure(0.95, LEstimator.order(0.95, 400), weights)
-    assert Depths.of(weighted)(losses, weights) == value_at_risk(losses, 0.95, weights=weights)
+    assert Depths.of(weighted, weights)(losses, weights) == value_at_risk(losses, 0.95, weights=weights)
