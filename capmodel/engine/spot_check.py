@@ -151,13 +151,21 @@ class SpotCheck:
         return _Known(scenario, float(totals[row]), float(error), float(rounding))
 
     def _has_room(self, history: _History) -> bool:
-        """Whether the cap would hold even if every stage still to be computed took its whole share."""
+        """Whether the cap would hold even if every stage still to be computed took its whole share.
+
+        An adaptive stage takes all that the others leave, and would add an edited model's results to the old ones.
+        So a check that has more reason than age comes before it. In an empty folder it does not, since a run there
+        follows from its config alone.
+        """
         context, spend = self._context, self._context.settings.spend
         if spend is None or not (spend.runs or spend.trips):
             return True
         if spend.runs is None or spend.trips or self._models.lends_cap:
             return False
-        room = context.spending.room("", self._models.account, context.stale_stages(), self._models.further_runs).runs
+        account, stale = self._models.account, set(context.stale_stages())
+        if account.requests.runs and self._reason != _AGED:
+            stale -= {name for name, cost in context.spending.costs.items() if cost.adaptive}
+        room = context.spending.room("", account, stale, self._models.further_runs).runs
         return room is not None and room >= 1 + _REPEATS
 
     def _check(self, known: _Known) -> None:

@@ -39,6 +39,11 @@ def calls(job):
     return sum(map(int, (job.folder / "calls.txt").read_text().split()))
 
 
+def after_checks(first, runs):
+    """Spot checks change no figure but the count of all that was paid."""
+    return first | {"heavy_runs_in_all_stages": runs}
+
+
 def ways_to_name_a_command(folder):
     """The command, its files, and the one of them that holds K."""
     shebang = f"#!{sys.executable} -S"
@@ -157,7 +162,7 @@ def test_a_spot_check_is_made_for_a_reason_and_is_said_and_counted_and_changes_n
     hidden.write("scale.txt", "100.0")
     outcome = hidden.attempt("simulate", "--force")
     assert "since scale.txt changed" in outcome.err
-    assert (outcome.json, parquet_bytes(hidden.out)) == (first, before)
+    assert (outcome.json, parquet_bytes(hidden.out)) == (after_checks(first, 21), before)
     hidden.run("simulate")
     (listed,) = hidden.cli("ledger", "out", "--json").json["models"]
     assert (calls(hidden), listed["results"], listed["spot_check_runs"]) == (21, 20, 1)
@@ -170,7 +175,7 @@ def test_an_unlisted_file_that_changes_the_model_stops_every_run_until_it_is_und
         assert "`model.version`" in hidden.refusal("simulate")
     assert "failed its last spot check" in hidden.refusal("simulate", "spend.runs=25")
     hidden.write("scale.txt", "100")
-    assert hidden.run("simulate") == first
+    assert hidden.run("simulate") == after_checks(first, calls(hidden))
 
 
 def test_the_models_own_log_is_no_reason_for_a_check(hidden):
@@ -198,6 +203,18 @@ def test_spot_checks_never_pass_a_cap(hidden, cap, paid):
     assert calls(hidden) == paid
 
 
+def test_a_raised_cap_pays_for_a_check_before_the_learner_adds_an_edited_models_results(hidden):
+    learning = ("risks.scenarios=2000", "proxy.method=learning")
+    hidden.run("proxy-fit", *learning, "spend.runs=30")
+    hidden.write("scale.txt", "200")
+    assert "has changed" in hidden.refusal("proxy-fit", *learning, "spend.runs=40")
+    (listed,) = hidden.cli("ledger", "out", "--json").json["models"]
+    assert (listed["results"], listed["spot_check_runs"]) == (30, 4)
+    hidden.write("scale.txt", "100")
+    hidden.run("proxy-fit", *learning, "spend.runs=45")
+    assert 35 < calls(hidden) <= 45
+
+
 @pytest.mark.parametrize(
     "noise",
     [
@@ -211,7 +228,7 @@ def test_a_noisy_model_is_not_taken_for_an_edited_one_but_its_edit_is_seen(hidde
     hidden.write("heavy.py", HIDDEN.replace("NOISE", noise))
     first = hidden.run("simulate")
     for _ in range(4):
-        assert hidden.run("simulate", "model.spot_check=always") == first
+        assert hidden.run("simulate", "model.spot_check=always") == after_checks(first, calls(hidden))
     hidden.write("scale.txt", "2000")
     assert "has changed" in hidden.refusal("simulate")
 
@@ -233,7 +250,7 @@ def test_a_model_that_cannot_run_here_still_has_its_ledger(hidden):
     (hidden.folder / "scale.txt").unlink()
     outcome = hidden.attempt("simulate", "model.spot_check=always")
     assert "the spot check could not be made" in outcome.err
-    assert outcome.json == first
+    assert outcome.json == after_checks(first, 21)
 
 
 def test_a_shared_ledger_is_no_input(job):
