@@ -1,6 +1,5 @@
 """`proxy-fit`: build the proxy and measure its errors, by whichever method the config names."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -15,14 +14,13 @@ from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Stage
 from capmodel.errors import InputError
 from capmodel.files.store.parquet import write_table
+from capmodel.files.tables.record import warn_once
 from capmodel.models.spending import CostEstimate
 from capmodel.proxies.registry import method_named
 from capmodel.proxies.saved import save_proxy
 from capmodel.report.page import ReportSection
 from capmodel.report.reader import ReportReader
 from capmodel.report.results.proxy import ProxyResult
-
-log = logging.getLogger(__name__)
 
 _OWN_FUNDS_ADVICE = " If the model returns own funds, set `model.returns: own_funds`."
 
@@ -66,7 +64,7 @@ def cost(context: Context) -> CostEstimate | None:
 def check(context: Context) -> None:
     assert context.settings.proxy is not None
     for warning in _unused_key_warnings(context.settings):
-        log.warning(warning)
+        warn_once(warning)
     context.settings.proxy.check(context.fit_context)
 
 

@@ -1,6 +1,5 @@
 """`simulate`: draw or import the scenarios; with a model and no proxy, value them all."""
 
-import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,6 +20,7 @@ from capmodel.engine.stage import Stage
 from capmodel.errors import WaitingForResults
 from capmodel.files.store.files import json_text
 from capmodel.files.store.parquet import StoredTable, TableWriter, write_table
+from capmodel.files.tables.record import warn_once
 from capmodel.models.spending import CostEstimate
 from capmodel.parallel import Pool
 from capmodel.report.losses import loss_section
@@ -31,8 +31,6 @@ from capmodel.risks.build import base_warnings
 from capmodel.risks.loss_table import year_column
 from capmodel.risks.scenarios import Scenarios
 from capmodel.version import FORMAT_VERSION
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +91,7 @@ def _base_warnings(context: Context) -> list[str]:
 def check(context: Context) -> None:
     check_balance(context)
     for warning in _base_warnings(context):
-        log.warning(warning)
+        warn_once(warning)
 
 
 def cost(context: Context) -> CostEstimate | None:

@@ -11,7 +11,7 @@ from capmodel.engine.identity import coverage
 from capmodel.engine.runner import RUN, stages_for
 from capmodel.engine.tables_read import for_manifest, table_warnings
 from capmodel.errors import Problems
-from capmodel.files.tables.record import TableRecord, as_text, recording, warn_once
+from capmodel.files.tables.record import TableRecord, as_text, recording, warn_once, warned
 from capmodel.report.results.records import Record
 
 
@@ -26,7 +26,7 @@ class Checked(Record):
     identity_covers: str | None = None  # for a firm's own model
     inputs: Mapping[str, Mapping[str, str]] | None = None
     tables: Sequence[Mapping[str, Any]] = ()  # how each was read
-    warnings: Sequence[str] = ()  # of the tables and the model's identity
+    warnings: Sequence[str] = ()
 
 
 @recording()
@@ -59,12 +59,11 @@ def check(catalogue: Catalogue, context: Context) -> Checked:
     problems.raise_any()
     inputs = context.fingerprints.inputs(settings)
     tables = for_manifest(inputs)
-    warnings = table_warnings(map(TableRecord.from_stored, tables))
     if settings.model_traits.firms_own:
         found = replace(found, identity_covers=coverage(resolved(settings.model), inputs))
     for warning in context.models.identity_warnings:
         warn_once(warning)
-        warnings.append(warning)
+    warnings = list(dict.fromkeys([*table_warnings(map(TableRecord.from_stored, tables)), *warned()]))
     return replace(found, inputs=inputs, tables=tables, warnings=warnings)
 
 

@@ -108,3 +108,12 @@ def test_an_edit_to_code_that_the_model_reaches_indirectly_is_noticed(job, route
     first = job.run("simulate")["scr"]
     job.write("lib/par.py", "K = 10")
     assert job.run("simulate")["scr"] == pytest.approx(10 * first)
+
+
+def test_the_verdict_of_check_counts_every_warning_that_it_gave(job):
+    job.config(
+        "risks: {scenarios: 100, factors: {a: {dist: normal, mean: 9, sd: 1}}}", "model: {type: formula, loss: a}"
+    )
+    (warning,) = job.run("check")["warnings"]
+    assert "the base scenario has a at 0" in warning
+    assert "but 1 warning" in job.cli("check", "config.yaml").out

@@ -1,6 +1,5 @@
 """Finds the scenarios around the SCR, and writes each split."""
 
-import logging
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -27,13 +26,12 @@ from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, LOSSES, first_lacking
 from capmodel.errors import CapmodelError, InputError, some
 from capmodel.files.store.parquet import StoredTable, write_table
+from capmodel.files.tables.record import warn_once
 from capmodel.proxies.base import ErrorParts, ProxySource
 from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.report.results.book import BookFigures
 from capmodel.report.results.capital import read_losses
 from capmodel.risks.scenarios import Scenarios
-
-log = logging.getLogger(__name__)
 
 _MOST_SMOOTHED, _FEWEST_SMOOTHED = 5_000, 10
 
@@ -106,7 +104,7 @@ def check(context: Context) -> None:
     check_outcome(context)
     if settings.section(CategorySettings) is not None:
         if lacking := first_lacking(settings.needs_losses):
-            log.warning(f"{context.where('categories')}: is not used, because `attribute` needs {lacking}.")
+            warn_once(f"{context.where('categories')}: is not used, because `attribute` needs {lacking}.")
         else:
             categories_of(context)
     if (

@@ -1,6 +1,5 @@
 """The columns that stresses work on: a user's table, or the run's scenarios and losses."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +11,10 @@ from capmodel.engine.context import Context
 from capmodel.engine.graph import LOSSES
 from capmodel.errors import InputError, located, suggest
 from capmodel.files.config.values import sources
+from capmodel.files.tables.record import warn_once
 from capmodel.files.tables.scenarios import read_scenarios
 from capmodel.files.tables.table import match_labels
 from capmodel.report.results.group import MODEL_LOSS
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ def load(context: Context, settings: StressSettings) -> StressData:
         ids, weights, factors, source = table.ids, table.weights, table.whole(), "data"
         likely = [name for name in factors if name.casefold() in ("p", "prob", "probability", "probabilities")]
         if likely and weights is None:
-            log.warning(
+            warn_once(
                 f"{where('stress', 'data')}: every row counts equally. If '{likely[0]}' holds their probabilities, "
                 f"set `probabilities: {likely[0]}`."
             )

@@ -112,7 +112,7 @@ class Recording:
     """Every table read within a `recording` block."""
 
     readings: list[OpenRecord] = field(default_factory=list)
-    said: set[str] = field(default_factory=set)
+    said: list[str] = field(default_factory=list)
 
     @property
     def revision(self) -> str:
@@ -164,7 +164,14 @@ def warn_once(message: str) -> None:
     if not any(message in each.said for each in recordings):
         log.warning(message)
     for each in recordings:
-        each.said.add(message)
+        if message not in each.said:
+            each.said.append(message)
+
+
+def warned() -> list[str]:
+    """What `warn_once` has been given within the innermost `recording`."""
+    recordings = _RECORDINGS.get()
+    return list(recordings[-1].said) if recordings else []
 
 
 _MOST_COLUMNS = 20
