@@ -259,7 +259,7 @@ def calibrate(
 
         if decimal not in (None, ".", ","):
             raise InputError(f"--decimal is '{decimal}'. Give a point or a comma.")
-        source = Source(history, sheet=sheet, decimal=decimal, day_first=day_first)
+        source = Source(history, sheet=sheet, decimal=decimal, day_first=day_first, origin="argument")
         request = run.CalibrationOptions(
             source=source,
             forms=forms or (),

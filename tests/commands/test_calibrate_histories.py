@@ -1,5 +1,7 @@
 """Synthetic histories, in their publishers' layouts and with the faults that real ones have."""
 
+import io
+import zipfile
 from datetime import date
 
 import numpy as np
@@ -194,3 +196,37 @@ def test_suspect_values_are_named_by_their_rows_in_the_file(calibrate, job, form
 
 def test_a_factor_is_not_taken_for_day_counts(job):
     assert list(read(job, "mandate,x\n40100,1\n43500,2\n41200,3\n").columns) == ["mandate", "x"]
+
+
+def zipped(*names):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name in names:
+            archive.writestr(name, "date,x\n" + body())
+    return buffer.getvalue()
+
+
+ROWS = [["date", "x"], *map(list, zip(MONTHS, PRICES, strict=True))]
+UNSETTLED = {
+    "--day-first or --month-first": ("date,x\n" + body([f"01/0{month}/2020" for month in range(1, 5)])).encode(),
+    "--decimal": ("date;x\n" + body(row="{};{:.3f}")).encode(),
+    "--sheet": book_bytes(book_of(ROWS, other=ROWS)),
+    "Remove the rows above the header": b"1,2\nx,y\n3,4\n5,7\n",
+    "remove those beside the table": b"date,x\n2020,1\n2021,2,3\n2022,4\n2023,5\n",
+    "Save it as UTF-8": ("date,ind\xe9x\n" + body()).encode("cp1252"),
+    "Unpack": zipped("a.csv", "b.csv"),
+}
+
+
+@pytest.mark.parametrize("remedy", UNSETTLED)
+def test_a_remedy_is_a_flag_or_an_edit_and_never_a_key_of_a_config(job, remedy):
+    (job.folder / "history").write_bytes(UNSETTLED[remedy])
+    said = job.cli("calibrate", "history").err
+    assert remedy in said
+    assert "`" not in said
+
+
+@pytest.mark.parametrize("row", ["{},{}", "{1}"])
+def test_a_history_with_no_header_does_not_lose_its_first_row_in_silence(job, row):
+    assert any("is taken as the header" in each for each in read(job, body(row=row)).warnings)
+    assert not read(job, "date,10\n" + body()).warnings

@@ -41,6 +41,15 @@ def test_the_moves_may_come_from_a_table(job, text):
     assert losses(job) == pytest.approx(SHARES)
 
 
+def test_a_column_that_is_no_move_is_named_and_can_be_ignored(job):
+    job.write("moves.csv", "date,a,b\n2026-12-31,1,-0.5\n")
+    job.config(TWO_NORMALS, FORMULA, "outcome: {factors: {file: moves.csv}, loss: 2.25}")
+    assert "'date' is not a risk factor" in (message := job.refusal("check"))
+    assert "`ignore`" in message
+    job.run("attribute", "outcome.factors.ignore=[date]")
+    assert losses(job) == pytest.approx(SHARES)
+
+
 def test_many_factors_are_split_by_sampled_orders(job):
     names = [f"x{at}" for at in range(12)]
     factors = ", ".join(f"{name}: {{dist: normal, mean: 0, sd: 1}}" for name in names)

@@ -100,6 +100,13 @@ def test_points_between_thousands_are_asked_about(job, desk):
     desk.finish("model.decimal=','")
 
 
+def test_a_file_of_results_is_given_no_remedy_that_only_a_configs_tables_have(job, desk):
+    path = desk.send("all.csv")
+    path.write_text(path.read_text() + "1,2,3\n")
+    assert "remove those beside the table" in (message := job.refusal("simulate"))
+    assert "`separator`" not in message
+
+
 def test_rounded_factors_are_refused_by_each_ones_spread(job, desk):
     job.csv("back/all.csv", scenario=desk.ids, equity=desk.equity.round(3), rate=desk.rate.round(2), loss=desk.losses)
     message = job.refusal("simulate")

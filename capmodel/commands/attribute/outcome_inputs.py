@@ -73,6 +73,12 @@ def _read_moves(stated: TableFile, factors: list[str]) -> dict[str, float]:
         names = table.column(*_NAMES)
         labels, values = [str(each) for each in names.ids()], table.column(*_MOVES).numbers().tolist()
     elif len(table) == 1:
+        for label, at in zip(table.labels, match_labels(factors, table.labels), strict=True):
+            if at is None:
+                raise InputError(
+                    f"{table.name}: '{label}' is not a risk factor. {suggest(label, factors)} If it is no move, list "
+                    "it under `ignore`."
+                )
         labels, values = table.labels, [float(column.numbers()[0]) for column in table.columns]
     else:
         raise InputError(

@@ -73,10 +73,9 @@ def _gather(
         lengths += [len(cells) for _, cells in rows]
         for number, cells in rows:
             if len(cells) > width and any(map(cell_text, cells[width:])):
-                raise InputError(
-                    f"{grid.name}, row {number}: has more cells than the header's {width}. Quote cells that "
-                    "hold the separator, or set `separator` or `range`."
-                )
+                keys = "Quote cells that hold the separator, or set `separator` or `range`."
+                remedy = grid.reading.source.remedy("separator", keys)
+                raise InputError(f"{grid.name}, row {number}: has more cells than the header's {width}. {remedy}")
             cells += [""] * (width - len(cells))
         _spread_merged(rows, grid, width)
         numbers += [number for number, _ in rows]

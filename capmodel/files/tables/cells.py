@@ -8,6 +8,7 @@ from decimal import Decimal
 
 from capmodel.errors import InputError
 
+SET_DAY_FIRST = "Set `day_first: true` or false."
 _NOISE = re.compile(r"[\s'’_£$€¥\u200b\ufeff]|\b(?:GBP|EUR|USD|CHF)\b")
 _SHAPE = re.compile(r"([+-]?)([0-9.,]*[0-9][0-9.,]*)([eE][+-]?[0-9]{1,4})?(%?)")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:(?:;[0-9]{2,3})*;[0-9]{3})")
@@ -80,7 +81,7 @@ def date_readings(text: str) -> dict[bool, date]:
     return found
 
 
-def read_dates(texts: list[str], day_first: bool | None) -> list[date] | None:
+def read_dates(texts: list[str], day_first: bool | None, remedy: str = SET_DAY_FIRST) -> list[date] | None:
     """The cells as dates, or None if one of them is not a date."""
     found = [date_readings(text) for text in texts]
     orders = [order for order in (True, False) if all(order in each for each in found)]
@@ -90,5 +91,5 @@ def read_dates(texts: list[str], day_first: bool | None) -> list[date] | None:
     if day_first is None and len(orders) == 2:
         for text, each in zip(texts, found, strict=True):
             if each[True] != each[False]:
-                raise InputError(f"'{text}' could have its day or its month first. Set `day_first: true` or false.")
+                raise InputError(f"'{text}' could have its day or its month first. {remedy}")
     return [each[bool(order)] for each in found]

@@ -33,7 +33,13 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
 
 
-def decode(raw: bytes, path: Path, encoding: str | None = None, warn: Callable[[str], None] = log.warning) -> str:
+def decode(
+    raw: bytes,
+    path: Path,
+    encoding: str | None = None,
+    warn: Callable[[str], None] = log.warning,
+    remedy: str = "Save it as UTF-8.",
+) -> str:
     """Trust a stated encoding, then a byte-order mark, then UTF-8, and only then guess a code page."""
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
@@ -44,8 +50,8 @@ def decode(raw: bytes, path: Path, encoding: str | None = None, warn: Callable[[
         raise InputError(f"{path}: '{encoding}' is not an encoding. Try utf-8 or cp1252.") from None
     except UnicodeDecodeError:
         if encoding:
-            raise InputError(f"{path}: is not {encoding} text. Save it as UTF-8, or set `encoding`.") from None
-        text = _from_code_page(raw, path, warn)
+            raise InputError(f"{path}: is not {encoding} text. {remedy}") from None
+        text = _from_code_page(raw, path, warn, remedy)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
@@ -55,7 +61,7 @@ def decode(raw: bytes, path: Path, encoding: str | None = None, warn: Callable[[
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _from_code_page(raw: bytes, path: Path, warn: Callable[[str], None]) -> str:
+def _from_code_page(raw: bytes, path: Path, warn: Callable[[str], None], remedy: str) -> str:
     """Digits read the same in every code page, so a wrong guess can garble a label but not a number."""
     from charset_normalizer import from_bytes
 
@@ -68,9 +74,6 @@ def _from_code_page(raw: bytes, path: Path, warn: Callable[[str], None]) -> str:
         except UnicodeDecodeError:
             continue
         word = next((each for each in re.split(r"[\s,;|]", text[:1_000_000]) if not each.isascii()), "")
-        warn(
-            f"{path}: is not UTF-8, and is read as {encoding}, which gives '{word[:30]}'. If that is wrong, save "
-            "it as UTF-8 or set `encoding`."
-        )
+        warn(f"{path}: is not UTF-8, and is read as {encoding}, which gives '{word[:30]}'. That is a guess. {remedy}")
         return text
-    raise InputError(f"{path}: its encoding is not recognised. Save it as UTF-8, or set `encoding`.")
+    raise InputError(f"{path}: its encoding is not recognised. {remedy}")

@@ -56,7 +56,9 @@ def read_grid(content: Content, expected: Sequence[str] = ()) -> Grid:
     else:
         reading = content.begin_reading("text")
         reading.warn_of_idle_keys("sheet")
-        rows, separator = split_rows(decode(content.read(), source.file, source.encoding, reading.warn), reading)
+        remedy = source.remedy("encoding", "Save it as UTF-8, or set `encoding`.")
+        text = decode(content.read(), source.file, source.encoding, reading.warn, remedy)
+        rows, separator = split_rows(text, reading)
         reading.format = reading.format.replace("text", f"text with {SEPARATORS.get(separator, repr(separator))}")
     left = 1
     if source.range:

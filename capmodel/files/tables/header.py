@@ -77,7 +77,8 @@ def _warn_of_data_above(grid: Grid, at: int, rows: list[list[str]]) -> None:
     ]
     if like_data:
         number = grid.top[at][0]
+        keys = f"Set `header: {number}` if that is right, or else the header's own row."
         grid.reading.warn(
             f"{grid.name}: row {number} is taken as the header, so the numbers in row {some(like_data)} are left "
-            f"out. Set `header: {number}` if that is right, or else the header's own row."
+            f"out. {grid.reading.source.remedy('header', keys)}"
         )

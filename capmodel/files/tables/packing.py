@@ -132,7 +132,8 @@ def _from_zip(source: Source) -> Content:
         named = [name for name in files if source.table in (name, PurePosixPath(name).name)]
         members = named or files
         if len(members) != 1:
-            raise InputError(f"{source.file}: holds {len(files)} files ({some(files, 8)}). Set `table` to one of them.")
+            remedy = source.remedy("table", "Set `table` to one of them.")
+            raise InputError(f"{source.file}: holds {len(files)} files ({some(files, 8)}). {remedy}")
         with archive.open(members[0]) as stream:
             unpacked = _within_limit(stream, source)
     return Content(source, _kind(unpacked[:200]), "zip", members[0], unpacked, chosen=bool(named))

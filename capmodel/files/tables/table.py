@@ -146,9 +146,10 @@ class Column:
                 if "." in text and self.sheet.separator != ";" and "," not in self.sheet.decimal_marks:
                     values[position] = options["."]
                     continue
+                keys = 'Set `decimal: "."` or `decimal: ","` for this file.'
                 raise InputError(
                     f"{self.place(position)}: '{text}' could be {options['.']:g} or {options[',']:g}, and no "
-                    'other cell settles it. Set `decimal: "."` or `decimal: ","` for this file.'
+                    f"other cell settles it. {self.sheet.reading.source.remedy('decimal', keys)}"
                 )
             elif options and not self.sheet.decimal:
                 values[position] = next(iter(options.values()))
@@ -215,10 +216,8 @@ class Table:
             raise InputError(f"{self.name}: there is no column '{labels[0]}'. {suggest(labels[0], self.labels)}")
         for rival in self.columns:
             if rival is not found and fold(rival.label) in map(fold, labels) and not rival.cells.equals(found.cells):
-                self.reading.warn(
-                    f"{self.name}: '{found.label}' is read, and '{rival.label}' is not. List the one that is not "
-                    "meant under `ignore`."
-                )
+                remedy = self.reading.source.remedy("ignore", "List the one that is not meant under `ignore`.")
+                self.reading.warn(f"{self.name}: '{found.label}' is read, and '{rival.label}' is not. {remedy}")
         return found
 
     def take(self, positions: Array) -> "Table":

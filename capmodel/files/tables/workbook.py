@@ -40,7 +40,8 @@ def read_worksheet(content: Content, expected: Sequence[str], reading: OpenRecor
     except (CalamineError, OSError) as error:
         raise InputError(f"{source.file}: cannot be opened as a workbook ({error}). Save it again.") from None
     if source.sheet is None and not any(sheets.values()) and hidden:
-        raise InputError(f"{source.file}: only its hidden sheets ({some(hidden, 8)}) hold anything. Set `sheet`.")
+        remedy = source.remedy("sheet", "Set `sheet`.")
+        raise InputError(f"{source.file}: only its hidden sheets ({some(hidden, 8)}) hold anything. {remedy}")
     name = reading.sheet = _only_table(sheets, expected, reading)
     if source.sheet is None and len(names) > 1:
         reading.revised |= bool(hidden)
@@ -62,7 +63,7 @@ def read_worksheet(content: Content, expected: Sequence[str], reading: OpenRecor
 
 def _only_table(sheets: dict[str, Cells], expected: Sequence[str], reading: OpenRecord) -> str:
     """The one sheet that has the expected headers, or failing that the one that has numbers."""
-    file = reading.source.file
+    file, remedy = reading.source.file, reading.source.remedy("sheet", "Set `sheet`.")
     if not sheets:
         raise InputError(f"{file}: has no worksheet. Save it again.")
     wanted = {fold(label) for label in expected if label}
@@ -73,9 +74,9 @@ def _only_table(sheets: dict[str, Cells], expected: Sequence[str], reading: Open
     # One label more may be just an optional column, in last year's copy of the table.
     best = [name for name, count in matches.items() if count == most or count >= max(most - 1, 2)]
     if len(best) > 1:
-        raise InputError(f"{file}: several sheets could hold the table ({some(best, 8)}). Set `sheet`.")
+        raise InputError(f"{file}: several sheets could hold the table ({some(best, 8)}). {remedy}")
     if rivals := [name for name, count in matches.items() if 2 <= count < most]:
-        reading.warn(f"{file}: sheet {best[0]} is read, though {some(rivals)} has some of its headers. Set `sheet`.")
+        reading.warn(f"{file}: sheet {best[0]} is read, though {some(rivals)} has some of its headers. {remedy}")
     return best[0]
 
 

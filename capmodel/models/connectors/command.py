@@ -239,7 +239,8 @@ class CommandModel(ExactModel):
             return f"wrote no results. It must write scenario and {self.returns} to the file given as {{results}}"
         results.conflicts.clear()
         try:
-            results.read(Source(answered, decimal=self.decimal), set(request["scenario"].tolist()), answers_all=True)
+            source = Source(answered, decimal=self.decimal, origin="results")
+            results.read(source, set(request["scenario"].tolist()), answers_all=True)
         except InputError as error:
             return f"wrote results that cannot be read: {str(error).rstrip('.')}"
         results.check_echo(request["scenario"], _factors(request), known)

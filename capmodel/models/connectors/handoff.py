@@ -136,7 +136,7 @@ class HandoffModel(ExactModel):
         assert self.stored is not None
         keys, issued = self.issued.entries()
         labels, returned = issued["id"].tolist() if issued else [], ReturnedResults(self.layout)
-        returned.read(Source(file, decimal=self.decimal), set(labels))
+        returned.read(Source(file, decimal=self.decimal, origin="results"), set(labels))
         if not returned.good:
             raise InputError(f"{file}: has no result that this run folder asked for. Check --out and --set.")
         found, held = self.stored.find(keys)
@@ -267,7 +267,7 @@ class HandoffModel(ExactModel):
             request = path.parent == self.requests and path.name.startswith("request-")
             if path.is_file() and not hidden and not request and path.suffix.lower() not in _NOT_RESULTS:
                 with unreadable.caught():
-                    returned.read(Source(path, decimal=self.decimal), asked)
+                    returned.read(Source(path, decimal=self.decimal, origin="results"), asked)
         return returned, unreadable.messages
 
 

@@ -70,6 +70,11 @@ def read_history(
         )
     rows = order + 1 if table.columns[0].rows is None else table.columns[0].rows[order]
     warn = table.reading.warn
+    if all(readings(label) or could_be_date(label) or is_gap(label) for label in table.labels):
+        warn(
+            f"{table.name}: its first row, {some(table.labels)}, is taken as the header, and so is not fitted. If it "
+            "is data, add a row that names the columns."
+        )
     if spaced and not clocks and not per_year:
         warn(
             f"{table.name}: no dates were found, so its rows are taken as a year apart, oldest first. Name a column "

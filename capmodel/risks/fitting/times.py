@@ -8,7 +8,7 @@ import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.errors import InputError, located
-from capmodel.files.tables.cells import date_readings, fold, read_dates
+from capmodel.files.tables.cells import SET_DAY_FIRST, date_readings, fold, read_dates
 from capmodel.files.tables.dated import FIRST_YEAR, LAST_YEAR, SPLIT_YEAR, TIME_LABELS, first_day
 from capmodel.files.tables.table import Column, Table
 from capmodel.risks.fitting.periods import times_of_days
@@ -92,7 +92,9 @@ def read_times(clocks: list[Column], per_year: int | None) -> Timeline:
     if (counted := _counted_days(numbers)) is not None:
         return Timeline.of_days(counted)
     with located(column.sheet.name):
-        dates = read_dates(texts, column.sheet.day_first)
+        dates = read_dates(
+            texts, column.sheet.day_first, column.sheet.reading.source.remedy("day_first", SET_DAY_FIRST)
+        )
     return Timeline.of_days(_in_their_centuries(dates or _first_days(column, years), texts))
 
 
