@@ -35,7 +35,14 @@ def crowded_group(job):
         "name": "The Long Established Mutual Life and General Assurance Society Group",
         "risks": {"scenarios": 500, "factors": {name: {"dist": "normal"} for name in factors}},
         "model": {"type": "formula", "components": {f"c{at}": f"1e8 * {name}" for at, name in enumerate(factors)}},
-        "balance_sheet": {"entities": entities, "tax": {"rate": 0.2}},
+        "balance_sheet": {
+            "entities": entities,
+            "charges": {f"a risk outside the model {at}": 1e7 for at in range(7)},
+            "tax": {"rate": 0.2},
+            "add_on": 1e7,
+            "tiers": {"tier_2": 5e8},
+            "mcr": {"linear": 2e8},
+        },
         "attribute": {"reverse_stress": []},
     }
     new = {
@@ -66,7 +73,7 @@ def test_every_kind_of_page_fits_a_narrow_window_and_the_boards_one_sheet(job):
         assert images == decoded == (job.folder / page).read_text(encoding="utf-8").count("<img "), page
         assert 0 < width <= NARROW, page
 
-    assert (job.out / "report.html").read_text(encoding="utf-8").partition("<nav>")[0].count("<h2>") == 5
+    assert (job.out / "report.html").read_text(encoding="utf-8").partition("<nav>")[0].count("<h2>") == 6
     browse(job, f"--print-to-pdf={job.folder / 'report.pdf'}", (job.out / "report.html").as_uri())
     printed = (job.folder / "report.pdf").read_bytes()
     sheets = re.findall(rb"(\d+) 0 obj\s*<<\s*/Type /Page\b", printed)
