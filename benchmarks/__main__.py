@@ -15,6 +15,7 @@ NAMES = (
     "group",
     "change",
     "sampling",
+    "shortfall",
     "loss_tables",
     "calibrate",
     "regression",

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from capmodel.arrays import Array, Columns, length, repeat
+from capmodel.arrays import Array, Columns, length, repeat, take
 from capmodel.capital.figures import Figure
 from capmodel.capital.sampling_error import CONFIDENCE
 
@@ -22,13 +22,27 @@ _MOST_UNBOUNDED = 0.05
 
 @dataclass(frozen=True)
 class Window:
-    """The scenarios around the SCR."""
+    """The scenarios around the SCR; or, for an expected shortfall, those that stand for the tail.
+
+    Where the mean loss is taken off, the last `body` of them stand for all the scenarios.
+    """
 
     scr: float
     rows: Array
     scenarios: Columns
     loss: Array
     weights: Array | None
+    body: int = 0
+    mean: float = 0.0
+
+    @property
+    def tail(self) -> "Window":
+        """Of the figure before any mean is taken off."""
+        if not self.body:
+            return self
+        own = slice(-self.body)
+        weights = None if self.weights is None else self.weights[own]
+        return Window(self.scr + self.mean, self.rows[own], take(self.scenarios, own), self.loss[own], weights)
 
     @property
     def smoothing(self) -> Array:
@@ -53,6 +67,33 @@ def neighbours(loss: Array, scr: float, count: int) -> Array:
     return rows[np.lexsort((rows, -loss[rows]))]
 
 
+def standing_for(loss: Array, mass: Array, count: int) -> tuple[Array, Array]:
+    """Up to `count` rows, the largest loss first, with weights by which they stand for all that have any mass.
+
+    The largest losses vary most, so they take a quarter of the places. The rest are evenly spaced by mass.
+    """
+    rows = _largest_first(loss, mass)
+    if len(rows) <= count:
+        return rows, mass[rows]
+    whole, rest = np.split(rows, [count // 4])
+    chosen, weights = evenly_spaced(loss[rest], mass[rest], count - len(whole))
+    return np.append(whole, rest[chosen]), np.append(mass[whole], weights)
+
+
+def evenly_spaced(loss: Array, mass: Array, count: int) -> tuple[Array, Array]:
+    """The rows at `count` equal steps of mass from the largest loss down, each once, and the mass of their steps."""
+    rows = _largest_first(loss, mass)
+    running = np.cumsum(mass[rows])
+    step = running[-1] / count
+    chosen, times = np.unique(np.searchsorted(running, (np.arange(count) + 0.5) * step), return_counts=True)
+    return rows[chosen], times * step
+
+
+def _largest_first(loss: Array, mass: Array) -> Array:
+    rows = np.flatnonzero(mass > 0)
+    return rows[np.argsort(-loss[rows], kind="stable")]
+
+
 def smoother(loss: Array, scr: float, weights: Array | None = None) -> Array:
     """Weights w for which w · y is the straight-line fit of y on the loss, read at the SCR.
 
@@ -68,13 +109,17 @@ def smoother(loss: Array, scr: float, weights: Array | None = None) -> Array:
 
 @dataclass(frozen=True)
 class Smoothing:
-    """Reads a part's expected value given that the loss is the SCR, with its error."""
+    """Reads a part's expected value given that the loss is the SCR, with its error.
+
+    If the SCR is the `average` loss of scenarios that these stand for, the same line gives the part's average there.
+    """
 
     loss: Array  # in each scenario of the window
     scr: float
     scr_error: float
     weights: Array | None = None
     years: Sequence[Array] = ()  # for each loss table, each scenario's year
+    average: bool = False  # the line is then no approximation, however the part bends
 
     def __call__(self, part: Array, margins: Array | None = None, extreme: float = 0.0) -> Figure:
         """`margins` are how far the part may be off in each scenario, and `extreme` its largest size in any.
@@ -119,7 +164,7 @@ class Smoothing:
     @cached_property
     def _bend(self) -> Array:
         """Weights that give a parabola's reading less the line's."""
-        if not self._spread or len(np.unique(self.loss)) < 6:
+        if self.average or not self._spread or len(np.unique(self.loss)) < 6:
             return np.zeros(len(self.loss))
         root = np.sqrt(self._share)
         design = np.vander((self.loss - self.scr) / self._spread, 3, increasing=True) * root[:, None]
@@ -141,6 +186,24 @@ class Smoothing:
         if self._share[~bounded].sum() > _MOST_UNBOUNDED:
             return np.inf
         return float(np.abs(self._line) @ np.where(bounded, margins, 2 * margins[bounded].max()))
+
+
+@dataclass(frozen=True)
+class LessMean:
+    """As `Smoothing`, less the part's mean. Other scenarios give each, so their errors are independent."""
+
+    tail: Smoothing
+    body: Smoothing  # its scenarios come last
+
+    def __call__(self, part: Array, margins: Array | None = None, extreme: float = 0.0) -> Figure:
+        count = len(self.tail.loss)
+        gross, mean = (
+            reading(part[rows], None if margins is None else margins[rows], extreme)
+            for reading, rows in ((self.tail, slice(count)), (self.body, slice(count, None)))
+        )
+        error = float(np.hypot(gross.standard_error, mean.standard_error))
+        multiple = float(special.stdtrit(max(count - 2, 1), (1 + CONFIDENCE) / 2))
+        return Figure.symmetric(gross.value - mean.value, error, gross.margin + mean.margin, multiple=multiple)
 
 
 @dataclass(frozen=True)

@@ -150,7 +150,16 @@ def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSet
         f"`bound.{key}` has no effect with this proxy, which calibrates its own bounds."
         for key in sorted(settings.model_fields_set)
     ]
-    return BoundResult(capital=with_solvency(capital, position).without_es_bounds(), prudence=1.0, warnings=warnings)
+    if settled.shortfall is None:
+        return BoundResult(
+            capital=with_solvency(capital, position).without_es_bounds(), prudence=1.0, warnings=warnings
+        )
+    capital = replace(
+        capital,
+        es_lower=min(settled.shortfall.lower + position.added("lower"), capital.es),
+        es_upper=max(settled.shortfall.upper + position.added("upper"), capital.es),
+    )
+    return BoundResult(capital=with_solvency(capital, position), prudence=1.0, warnings=warnings)
 
 
 def _write_losses(

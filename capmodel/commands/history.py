@@ -1,7 +1,7 @@
 """`history`: the headline figures of any number of runs, by date."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -140,12 +140,21 @@ def history(paths: Sequence[Path]) -> History:
         for run in runs
         if "true-up" in run.index["keys"] and "true-up" not in run.stages
     ]
-    for what, values in (("units", {each.unit or "none" for each in rows}), ("levels", {each.level for each in rows})):
+    compared: dict[str, set[object]] = {
+        "units": {each.unit or "none" for each in rows},
+        "levels": {each.level for each in rows},
+        "measures": {_measure_name(run.index["config"]["capital"]) for run in runs},
+    }
+    for what, values in compared.items():
         if len(values) > 1:
             warnings.append(
                 f"the runs have different {what} ({some(sorted(map(str, values)))}), so they cannot be compared."
             )
     return History(runs=rows, warnings=warnings)
+
+
+def _measure_name(capital: Mapping[str, object]) -> str:
+    return f"{capital.get('measure', 'var')}{' less the mean' if capital.get('less_mean') else ''}"
 
 
 def _run_folders(path: Path) -> list[Path]:

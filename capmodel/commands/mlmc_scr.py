@@ -63,6 +63,7 @@ class MlmcResult(Result):
 
     method: str
     level: float
+    measure: str | None = None  # as in `Headline`
     exact: bool = False
     scr: float
     ci_lower: float
@@ -97,6 +98,7 @@ class MlmcResult(Result):
             ci_upper=self.ci_upper,
             es=self.es,
             level=self.level,
+            measure=self.measure,
             exact=False,
             solvency=self.solvency,
             before_tax=self.before_tax,
@@ -104,7 +106,10 @@ class MlmcResult(Result):
 
     def lines(self) -> Iterator[Line]:
         label = f"SCR {self.headline().scr_basis}".rstrip()
-        yield f"{label} ({100 * self.level:g}%)", f"{number(self.scr)} by nested simulation ({self.method})"
+        yield (
+            f"{label} ({self.headline().measure_in_words})",
+            f"{number(self.scr)} by nested simulation ({self.method})",
+        )
         yield "95% interval", f"{between(self.ci_lower, self.ci_upper)}, allowing for bias"
         taxed = " after tax" if self.before_tax and self.before_tax.es != self.es else ""
         yield f"Expected shortfall{taxed}", f"{number(self.es)} ({self._shortfall_interval()})"
@@ -129,6 +134,11 @@ def nested_problem(context: Context) -> NestedProblem:
     sampler = context.assumptions.scenarios.sampler
     if sampler is None:
         raise InputError(f"{context.where('risks', 'file')}: mlmc-scr draws its own scenarios. Give `factors`.")
+    if context.settings.capital.less_mean:
+        raise InputError(
+            f"{context.where('capital', 'less_mean')}: mlmc-scr samples only for the tail, and does not find the mean "
+            "loss. Leave it out, or use a `proxy`."
+        )
     return NestedProblem(sampler.risks, context.models.nested_model.inner)
 
 
@@ -162,11 +172,33 @@ def compute(context: Context, out: Path) -> MlmcResult:
     )
     if simulated := context.models.nested_model.simulated_own_funds():
         found = _with_base_error(found, *simulated)
+    if context.settings.capital.measure == "es":
+        found = _as_shortfall(found, settings)
     if tables := problem.risks.tables:
         left_out = f"the 95% interval leaves out the error from the finite length of the loss table(s) {some(tables)}."
         found = replace(found, warnings=[*(found.warnings or ()), left_out])
     saved.discard()
     return _with_position(found, context.assumptions.balance) if context.assumptions.balance.stated else found
+
+
+def _as_shortfall(found: MlmcResult, settings: MlmcSettings) -> MlmcResult:
+    """The bias and the root mean square error were measured for the quantile, so they are left out."""
+    assert found.es_ci_lower is not None and found.es_ci_upper is not None
+    warnings = list(found.warnings or ())
+    if settings.tolerance:
+        warnings.append("`mlmc.tolerance` is aimed at the quantile. The expected shortfall's error may be larger.")
+    return replace(
+        found,
+        measure="es",
+        scr=found.es,
+        standard_error=found.es_standard_error,
+        ci_lower=found.es_ci_lower,
+        ci_upper=found.es_ci_upper,
+        bias=math.nan,
+        rmse=math.nan,
+        reasons={**found.reasons, **dict.fromkeys(("bias", "rmse"), "it is measured only for a quantile")},
+        warnings=warnings,
+    )
 
 
 def _with_position(found: MlmcResult, sheet: BalanceSheet) -> MlmcResult:
@@ -227,6 +259,7 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
         curve = take(curve, slice(body[-1] if len(body) else 0, None))
 
     marked = "modelled SCR" if result.before_tax else "SCR"
+    place = "the mean of the losses below" if result.measure else "where the curve crosses"
 
     def draw(axes: Any) -> None:
         half_width = 1.96 * curve["standard_error"]
@@ -241,7 +274,7 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
 
     drawn = [
         charts.chart("The survival curve", reader.money("Loss"), "Probability of exceeding", draw).read_as(
-            f"The {marked} is where the curve crosses the level line. The band is its sampling error."
+            f"The {marked} is {place} the level line. The band is its sampling error."
         )
     ]
     if result.method in ("geometric", "adaptive"):

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import BLOCK, Columns, concatenate, repeat
-from capmodel.capital.estimators import value_at_risk
 from capmodel.commands.proxy_fit import sections
 from capmodel.engine.context import Context
 from capmodel.engine.graph import PROXY, Step
@@ -111,7 +110,8 @@ def compute(context: Context, out: Path) -> RollResult:
     scr, pilot = None, None
     if risks := fit_context.assumptions.factors.risks:
         pilot = risks.sample(BLOCK, "pilot", repeats=True)
-        scr = value_at_risk(proxy.loss(pilot), fit_context.level)
+        loss = proxy.loss(pilot)
+        scr = fit_context.assumptions.measure.weighted(np.ones(len(loss)))(loss)
         triggers += _domain_triggers(proxy.domain, risks, fit_context.level)
         warnings += _rebasing_warnings(old, proxy, risks.base, scr)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.figures import Measure
+from capmodel.capital.settings import measure_of
 from capmodel.capital.table_error import TableError
 from capmodel.engine.earlier import fitted_ranges
 from capmodel.engine.settings import Settings
@@ -48,7 +49,7 @@ class Assumptions:
             raise InputError(f"{place}: `{capital.estimator}` cannot honour the scenarios' weights. Use `order`.")
         if max(capital.weights or [1]) > scenarios.count:
             raise InputError(f"{place}: a rank in `weights` is beyond the {scenarios.count:,} scenarios.")
-        measure = Measure.named(capital.estimator, capital.level, scenarios.count, capital.weights)
+        measure = measure_of(capital.model_dump(), scenarios.count)
         replicate = scenarios.sampler.replicate if scenarios.sampler else None
         measure = replace(measure, weights=weights, replicate=replicate)
         if scenarios.sampler and scenarios.loss_tables:

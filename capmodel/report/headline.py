@@ -26,12 +26,18 @@ _RESTS_ON = {
 def cards(headline: Headline, money: Money) -> list[tuple[str, str, str]]:
     tail = 1 - headline.level
     odds = f"1-in-{1 / tail:,.0f} loss" if 0 < tail <= 0.5 else f"loss at {100 * headline.level:g}%"
+    if headline.measure == "es":
+        odds = f"mean of the worst {100 * tail:g}% of losses"
+    if headline.mean_loss is not None:
+        odds += ", less the mean loss"
     detail = joined(money.unit, f"the {odds}", headline.scr_basis)
     scr = "Solvency Capital Requirement", money(headline.scr), detail
     held = headline.solvency
     if held is None or not np.isfinite(held.own_funds):
         meaning = "the average of the losses beyond the SCR"
-        if headline.bounds == "learned" and headline.es_lower != headline.es:
+        if headline.measure or headline.mean_loss is not None:
+            meaning = f"the average of the worst {100 * tail:g}% of losses"
+        if headline.bounds == "learned" and (headline.es_lower is None or np.isnan(headline.es_lower)):
             meaning += ", with no measured error"
         if held and held.beyond_tax:
             meaning += ", as modelled"

@@ -50,7 +50,7 @@ class MovingAlone:
         if not names:
             return Standalone.of(Bounded.exactly(np.zeros(table.count)), measure)
         most = _ALL_IF_EXACT if self.cheap.basis == "exact" else _ALL_OTHERWISE
-        if table.count <= most or measure.weights is not None or measure.tables:
+        if table.count <= most or measure.weights is not None or measure.tables or measure.less_mean:
             return Standalone.of(self._bounded(np.hstack([self._value(each) for each in table.blocks(names)])), measure)
         return Standalone.of(self._screened(names), replace(measure, replicate=None), sampled=_PILOT)
 

@@ -72,7 +72,8 @@ class FactorSplit:
         rows = []
         if self.split.matters(together.value):
             rows.append(Part(kind, INTERACTIONS, cheap.basis, self._unless_unbounded(together), Figure.known(0.0)))
-        if self.split.matters(self.effects.base):
+        # A constant is as much in the mean as in the tail.
+        if self.split.matters(self.effects.base) and not self.split.measure.less_mean:
             rows.append(Part(kind, BASE, cheap.basis, at_base, at_base))
         return rows
 
@@ -114,7 +115,7 @@ def split_by_factor(split: Split, cheap: CheapLoss) -> FactorSplit | None:
     found = effects(cheap.loss, scenarios, base, members=members)
     with np.errstate(invalid="ignore"):
         usable = np.isfinite(found.interactions) & np.isfinite(sum(found.pairs.values(), found.total))
-    if not usable.any():
+    if not usable[: len(usable) - split.window.body].any():
         return None
     margins = None
     if margin := cheap.margin:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.allocation import Window, neighbours
+from capmodel.capital.allocation import Window
 from capmodel.capital.bounds import Proxy
 from capmodel.capital.distribution import describe
 from capmodel.capital.figures import Bounded, Figure
@@ -21,6 +21,7 @@ from capmodel.commands.attribute.percentiles import Percentiles
 from capmodel.commands.attribute.result import AttributeResult, ReverseStress
 from capmodel.commands.attribute.reverse_stress import ReverseSearch, write_reverse_stress
 from capmodel.commands.attribute.settings import OWN_FUNDS, AttributeSettings, CategorySettings
+from capmodel.commands.attribute.window import window_of
 from capmodel.commands.bound import BoundResult
 from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, LOSSES, first_lacking
@@ -32,8 +33,6 @@ from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.report.results.book import BookFigures
 from capmodel.report.results.capital import read_losses
 from capmodel.risks.scenarios import Scenarios
-
-_MOST_SMOOTHED, _FEWEST_SMOOTHED = 5_000, 10
 
 
 def compute(context: Context, out: Path) -> AttributeResult:
@@ -79,7 +78,7 @@ def compute(context: Context, out: Path) -> AttributeResult:
         cheap_group_loss(context, context.assumptions.balance),
         categories_of(context),
     )
-    window = split.window
+    window = split.window.tail
     _write_scenarios(out, context.assumptions.scenarios, window)
     if model:
         model.write_sensitivities(out, base, window)
@@ -139,18 +138,16 @@ def _split(context: Context) -> Split:
         context.assumptions.measure,
         context.upstream.solvency(),
     )
-    loss, weights = context.upstream.losses().column("loss"), measure.weights
-    usual = int(np.clip(capital.rank, _FEWEST_SMOOTHED, _MOST_SMOOTHED))
-    size = settings.section_or_default(AttributeSettings).window or usual
-    rows = neighbours(loss if weights is None else np.where(weights > 0, loss, np.nan), capital.scr, size)
+    loss = context.upstream.losses().column("loss")
     apart = [entity for entity in solvency.entities if not entity.diversify] if solvency else []
     added = Figure.symmetric(sum(each.added for each in apart), sum(each.share * each.standard_error for each in apart))
-    window = Window(
+    window = window_of(
+        loss - added.value,
         capital.scr - added.value,
-        rows,
-        context.upstream.scenarios.rows(rows, list(context.assumptions.factors.base)),
-        loss[rows] - added.value,
-        None if weights is None else weights[rows],
+        measure,
+        capital.rank,
+        settings.section_or_default(AttributeSettings).window,
+        lambda rows: context.upstream.scenarios.rows(rows, list(context.assumptions.factors.base)),
     )
     sampling_error = measure.sampling_error(Bounded.exactly(loss))[0] if apart else capital.standard_error
     return Split(

@@ -20,12 +20,18 @@ def write_error_shares(
     """One scenario gives the interval's upper end and another its lower. Each one's distance from its
     own proxy loss is attributed; the gap between those two proxy losses cannot be, and may be negative.
 
+    For an expected shortfall, the two are those whose bounds are nearest to its ends. No mean's error is attributed.
+
     `parts_at` splits the error of these rows. Returns the width, and the share that is not attributed.
     """
-    low, high = (value_at_risk(each, measure.level, weights=measure.weights) for each in (losses.lower, losses.upper))
-    ends = np.array([np.argmax(losses.lower == low), np.argmax(losses.upper == high)])
+    sides = losses.lower, losses.upper
+    if measure.shortfall:
+        low, high = map(measure.of_tail, sides)
+    else:
+        low, high = (value_at_risk(each, measure.level, weights=measure.weights) for each in sides)
     with np.errstate(invalid="ignore"):
-        width = high - low
+        ends = np.array([_nearest(losses.lower, low), _nearest(losses.upper, high)])
+        width = high - low + measure.mean(losses.upper) - measure.mean(losses.lower)
         if found := parts_at(ends):
             names, parts = found.names, found.widths
             for key, groups in found.groups.items():
@@ -36,6 +42,10 @@ def write_error_shares(
             names, parts = ["loss"], np.array([high - losses.loss[ends[1]] + losses.loss[ends[0]] - low])
         rest = _write(out / "errors.parquet", "proxy", np.array(names, dtype=object), parts, width)
     return width, rest
+
+
+def _nearest(values: Array, wanted: float) -> int:
+    return int(np.argmin(np.where(values == wanted, 0.0, np.abs(values - wanted))))
 
 
 def _write(path: Path, key: str, names: Array, parts: Array, width: float) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.allocation import Members, Smoothing, Window
+from capmodel.capital.allocation import LessMean, Members, Smoothing, Window
 from capmodel.capital.balance.reported import Reported
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.distribution import LossDistribution, describe
@@ -40,11 +40,18 @@ class Split:
     exact: bool  # whether the SCR is
     from_data: bool  # whether that proxy was fitted to a user's table
 
-    def smoothing(self, total: Array, usable: Array) -> Smoothing:
+    def smoothing(self, total: Array, usable: Array) -> Smoothing | LessMean:
         """Over those of the window's scenarios that are `usable`, whose parts add up to `total`."""
-        weights = None if self.window.weights is None else self.window.weights[usable]
-        years = self.measure.tables.years_of(self.window.rows[usable]) if self.measure.tables else {}
-        return Smoothing(total[usable], self.window.scr, self.scr_error, weights, list(years.values()))
+        window = self.window
+
+        def over(rows: Array, amount: float, error: float, *, average: bool) -> Smoothing:
+            weights = None if window.weights is None else window.weights[rows]
+            years = self.measure.tables.years_of(window.rows[rows]) if self.measure.tables else {}
+            return Smoothing(total[rows], amount, error, weights, list(years.values()), average)
+
+        in_body = np.arange(len(usable)) >= len(usable) - window.body
+        tail = over(usable & ~in_body, window.scr + window.mean, self.scr_error, average=self.measure.shortfall)
+        return LessMean(tail, over(usable & in_body, window.mean, 0.0, average=True)) if window.body else tail
 
     def matters(self, amount: float) -> bool:
         return abs(amount) > NEGLIGIBLE * abs(self.window.scr)

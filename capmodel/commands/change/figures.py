@@ -13,6 +13,7 @@ from capmodel.arrays import Array
 from capmodel.capital.balance.reported import Range, Reported
 from capmodel.capital.estimators import tail_rank
 from capmodel.capital.figures import Figure
+from capmodel.capital.settings import measure_of
 from capmodel.commands.change.reached import UNKNOWN, Reached, Reading, change_range, restating_error
 from capmodel.commands.change.result import StepFigures
 from capmodel.commands.change.steps import StepConfig
@@ -99,7 +100,8 @@ def _sampling_error(before: Reached, after: Reached) -> float:
     """The standard error of the change in the SCR.
 
     If the runs share their random numbers, their errors are correlated. The correlation is found by a Poisson
-    bootstrap that weights each scenario alike in both runs.
+    bootstrap that weights each scenario alike in both runs; or, for any other measure than a quantile, from the
+    scenarios' influences.
     """
     first, second = before.headline, after.headline
     runs = before.run, after.run
@@ -117,12 +119,27 @@ def _sampling_error(before: Reached, after: Reached) -> float:
     ):
         return if_independent
     losses = [each.run.table(str(each.source), "losses").column("loss") for each in runs]
-    ranks = [tail_rank(each.level, first.scenarios) for each in (first, second)]
+    measures = [measure_of(each["capital"], first.scenarios) for each in configs]
+    if all(each.is_quantile for each in measures):
+        readings = _resampled_quantiles(losses, [each.level for each in measures], stream(configs[1]["seed"], "change"))
+    else:
+        with np.errstate(invalid="ignore"):
+            readings = np.column_stack([each.influence(loss) for each, loss in zip(measures, losses, strict=True)])
+    if not np.isfinite(readings).all() or not readings.std(axis=0).all():
+        return if_independent
+    # Each run's own standard error allows for tax and for its estimator. Only their correlation is taken from here.
+    correlation = float(np.corrcoef(readings.T)[0, 1])
+    return math.sqrt(max(if_independent**2 - 2 * correlation * first.standard_error * second.standard_error, 0.0))
+
+
+def _resampled_quantiles(losses: list[Array], at: list[float], rng: np.random.Generator) -> Array:
+    """(resamples, 2)."""
+    ranks = [tail_rank(level, len(loss)) for level, loss in zip(at, losses, strict=True)]
     worst = [
         np.argsort(-loss, kind="stable")[: rank + 20 + 8 * math.isqrt(rank)]
         for loss, rank in zip(losses, ranks, strict=True)
     ]
-    rows, rng = np.union1d(*worst), stream(configs[1]["seed"], "change")
+    rows = np.union1d(*worst)
     places = [np.searchsorted(rows, each) for each in worst]
     levels: Array = np.empty((_RESAMPLES, 2))
     for resample in range(_RESAMPLES):
@@ -130,11 +147,7 @@ def _sampling_error(before: Reached, after: Reached) -> float:
         for side in range(2):
             reached = int(np.searchsorted(np.cumsum(copies[places[side]]), ranks[side]))
             levels[resample, side] = losses[side][worst[side][min(reached, len(worst[side]) - 1)]]
-    if not np.isfinite(levels).all() or not levels.std(axis=0).all():
-        return if_independent
-    # Each run's own standard error allows for tax and for its estimator. Only their correlation is taken from here.
-    correlation = float(np.corrcoef(levels.T)[0, 1])
-    return math.sqrt(max(if_independent**2 - 2 * correlation * first.standard_error * second.standard_error, 0.0))
+    return levels
 
 
 def part_rows(name: str, before: Reached | None, after: Reached) -> Iterator[dict[str, Any]]:

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from capmodel.arrays import Array, Columns, concatenate, length, repeat
-from capmodel.capital.figures import Bounded, Measure
+from capmodel.capital.figures import Bounded
+from capmodel.capital.settings import measure_of
 from capmodel.commands.diff.old_loss import old_loss
 from capmodel.commands.diff.risk_changes import ImportChange, RiskChange
 from capmodel.commands.waterfall import StepLevel, movement_between_bounds, waterfall
@@ -141,7 +142,7 @@ def _between(
         found = (cheap.estimate(repeat(records[0]["base"], length(each)) | each) for each in named)
         columns = [{"loss": each.loss, "lower": each.lower, "upper": each.upper} for each in found]
         losses = Bounded(**concatenate(columns))
-        measure = _measure(run.index["config"]["capital"], len(losses.loss), weights)
+        measure = replace(measure_of(run.index["config"]["capital"], len(losses.loss)), weights=weights)
         return StepLevel(measure(losses.loss), *measure.bounds(losses))
 
     # The cheap loss's own error at the start is carried through, so that it falls in no middle step.
@@ -233,8 +234,3 @@ def _scenarios_after(
         risks = change.in_new_order(risks)
     sampler = Sampler(risks, record["scenarios"], record["seed"], record["sampling"])
     return (sampler.block(index) for index in range(sampler.blocks)), None
-
-
-def _measure(capital: dict[str, Any], count: int, weights: Array | None) -> Measure:
-    ranks = {int(rank): weight for rank, weight in (capital["weights"] or {}).items()}
-    return replace(Measure.named(capital["estimator"], capital["level"], count, ranks), weights=weights)

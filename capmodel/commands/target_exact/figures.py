@@ -44,6 +44,11 @@ def targeted_result(
             f"{spent}, so {lacking} is not exact. About {still_needed:,} more runs "
             f"are needed, and {undecided:,} at most. Raise `{key}`; no run is paid for twice."
         )
+    elif measure.less_mean and not exact and not standing:
+        warnings.append(
+            "the tail is exact, but the mean loss that is taken off depends on every scenario. It keeps the proxy's "
+            "error, and so does the SCR."
+        )
     if found.widening > 1:
         warnings.append(
             f"{found.violations:,} heavy result(s) fell outside their bounds, which were all widened "
@@ -86,6 +91,8 @@ def standard_error_settled(found: Targeting, settings: TargetSettings, measure: 
     error. Until the ranks that decide it are all exact, the proxy's own is the better figure."""
     if found.search.valued.all():
         return True
+    if measure.shortfall and not measure.less_mean:  # only the tail decides it
+        return not found.rounds[-1].undecided
     return settings.standard_error and not found.rounds[-1].undecided and measure.weights is None
 
 
@@ -105,7 +112,7 @@ def _with_standard_error(capital: CapitalFigures, other: CapitalFigures) -> Capi
 
 def _weight_left(measure: Measure, count: int, goal: TargetRanks, undecided: int) -> Sequence[float | None]:
     """The share of the estimator's weights, and of the standard error's, on ranks that keep proxy error."""
-    if measure.weights is not None:
+    if measure.weights is not None or measure.shortfall:
         return None, None
     estimator = measure.estimator
     middle = bootstrap_weights(estimator.first + int(np.abs(estimator.weights).argmax()), count)

@@ -38,6 +38,8 @@ class TargetSettings(Section):
 
     def goal(self, measure: Measure, count: int, *, custom: bool) -> TargetRanks:
         """The ranks that must be exact. With `custom` weights, that is all that have any."""
+        if measure.shortfall:
+            return TargetRanks.of_tail(measure)
         neglected = self.neglected_weight
         runs = measure.estimator.runs() if custom else [measure.estimator.core(neglected)]
         if self.standard_error and measure.weights is None:

@@ -1,7 +1,6 @@
 """The validation tests that concern the SCR itself: its mis-estimation, the true-up, and its sensitivity."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +49,7 @@ def misestimation(
                 single: averaged(errors[:1], seen.noise[:1]),
                 f"mean of {kind} scenarios": averaged(errors, seen.noise),
             }
-    elif (near := np.abs(total.proxy - scr) <= _NEAR * abs(scr)).sum() >= _FEWEST_NEAR:
+    elif (near := _near_the_scr(total.proxy, run)).sum() >= _FEWEST_NEAR:
         estimates["mean of unsmoothed scenarios"] = averaged(total.errors[near], total.noise[near])
 
     # Noise in the heavy results is no error of the proxy's, so the errors' spread is shrunk to leave it out.
@@ -61,6 +60,8 @@ def misestimation(
     starts = np.clip(np.searchsorted(total.proxy[order], loss) - size // 2, 0, len(order) - size)
     centres = np.convolve(errors[order], np.ones(size) / size, "valid")[starts]
     drawn = errors[order][starts + stream(seed, "errors").integers(size, size=len(loss))]
+    # So far the errors are the tail's. The proxy's mean has one too, which is taken off with it.
+    estimates = {name: (error - run.measure.mean(centres), noise) for name, (error, noise) in estimates.items()}
     simulated = run.measure(loss + centres + kept * (drawn - centres)) - scr
     warnings = []
     if not estimates:
@@ -78,6 +79,15 @@ def misestimation(
     return checks, figures, warnings
 
 
+def _near_the_scr(proxy_losses: Array, run: ProxyLosses) -> Array:
+    """For an expected shortfall, that is anywhere in the tail."""
+    measure = run.measure
+    if measure.shortfall:
+        return proxy_losses >= value_at_risk(run.loss, measure.level, weights=measure.weights)
+    gross = measure.of_tail(run.loss)
+    return np.asarray(np.abs(proxy_losses - gross) <= _NEAR * abs(gross))
+
+
 def sensitivity(refitter: Refitter | None, run: ProxyLosses | None, limits: Thresholds, out: Path) -> list[Check]:
     """The proxy's SCR without each term, which is shown; and under other settings, which is tested."""
     if refitter is None or run is None or not np.isfinite(run.scr):
@@ -93,7 +103,7 @@ def sensitivity(refitter: Refitter | None, run: ProxyLosses | None, limits: Thre
     rows = np.flatnonzero(stands_for)
     scenarios = run.scenarios.rows(rows, proxy.factors)
     weights = stands_for[rows] * (1.0 if measure.weights is None else measure.weights[rows])
-    within = partial(value_at_risk, level=measure.level, weights=weights)
+    within = measure.weighted(weights)
     unit, central = proxy.domain.unit_rows(scenarios), within(loss[rows])
 
     table = []

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from capmodel.arrays import BLOCK, Array, Columns, concatenate, length, repeat, slices
-from capmodel.capital.allocation import neighbours
+from capmodel.capital.allocation import evenly_spaced, neighbours
 from capmodel.capital.bounds import Proxy
 from capmodel.capital.estimators import quantiles, tail_probability, tail_rank
 from capmodel.capital.figures import Measure
@@ -113,7 +113,10 @@ def bill_of(fit_context: FitContext, settings: ValidateSettings, cap: int | None
 
 
 def _near_scr(run: ProxyLosses, risks: Scenarios) -> dict[str, dict[str, Array]]:
-    """Scenarios ranked next to the SCR; and the average scenarios there, and half a tail's probability either side."""
+    """Scenarios ranked next to the SCR; and the average scenarios there, and half a tail's probability either side.
+
+    For an expected shortfall they are spread evenly through the tail, and the first is nearest to the figure.
+    """
     loss, level = run.loss, run.measure.level
     half = float(tail_probability(level)) / 2
     marks = quantiles(
@@ -121,9 +124,15 @@ def _near_scr(run: ProxyLosses, risks: Scenarios) -> dict[str, dict[str, Array]]
     )
     if not np.isfinite(marks).all():
         return {}
-    closest = neighbours(
-        loss if run.fitted_on is None else np.where(run.fitted_on, np.nan, loss), marks[0], _UNSMOOTHED
-    )
+    unseen = loss if run.fitted_on is None else np.where(run.fitted_on, np.nan, loss)
+    closest = neighbours(unseen, marks[0], _UNSMOOTHED)
+    if run.measure.shortfall:
+        mass = (unseen >= marks[0]) * (1.0 if run.measure.weights is None else run.measure.weights)
+        # A learner may have valued the whole tail, and then its neighbours are all that is left to test.
+        closest = evenly_spaced(loss, mass, _UNSMOOTHED)[0] if mass.any() else closest
+        marks = np.append(run.measure.of_tail(loss), marks[:2])
+        if not np.isfinite(marks[0]):
+            return {}
     if not len(closest):
         return {}
     width = int(np.clip(tail_rank(level, len(loss)) // 2, 2, _MOST_SMOOTHED))

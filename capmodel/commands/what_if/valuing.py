@@ -93,7 +93,10 @@ def by_proxy(
 
 
 def _around_the_scr(position: Position) -> Array:
-    """Whether each scenario is between half and twice as far into the tail as a quantile that makes up the SCR."""
+    """Whether each scenario is between half and twice as far into the tail as a quantile that makes up the SCR.
+
+    For an expected shortfall, all the farther ones count too.
+    """
     measure, losses = position.measure, position.losses
     tail = 1 - measure.level
     levels = [round(max(1 - 2 * tail, measure.level / 2), 12), round(1 - tail / 2, 12)]
@@ -103,5 +106,5 @@ def _around_the_scr(position: Position) -> Array:
     near = np.zeros(len(losses.diversified.loss), dtype=bool)
     for part in parts:
         low, high = quantiles(part.loss, levels, measure.weights)
-        near |= (part.loss >= low) & (part.loss <= high)
+        near |= (part.loss >= low) & ((part.loss <= high) | measure.shortfall)
     return near

@@ -66,6 +66,8 @@ class Schedule:
         tail = max(self.scenarios * min(share, 1 - share), 1)
         deciding: float = (32 + 1.8 * self.factors) * tail**0.25 * len(self.problem.targets) ** 0.7
         deciding /= 2 if self._inherits else 1
+        if self.problem.main.measure.shortfall:  # the whole tail must be valued
+            deciding += tail * len(self.problem.targets) ** 0.7
         return round(self.quota + self.problem.constants.watch_runs * len(self.watches) + deciding)
 
     @property

@@ -38,6 +38,8 @@ class Headline(Record):
     es_lower: float | None = None
     es_upper: float | None = None
     level: float
+    measure: str | None = None  # `es`; absent for the value at risk
+    mean_loss: float | None = None  # only if it was taken off
     scenarios: int | None = None
     bounds: str | None = None
     exact_rests_on: str | None = None
@@ -46,6 +48,11 @@ class Headline(Record):
     solvency: Solvency | None = flattened(default=None)
     before_tax: "Headline | None" = None  # as modelled: before any true-up, charge or add-on too
     further_levels: Sequence[LevelFigures] | None = None
+
+    @property
+    def measure_in_words(self) -> str:
+        shortfall = " expected shortfall" if self.measure == "es" else ""
+        return f"{100 * self.level:g}%{shortfall}{'' if self.mean_loss is None else ', less the mean'}"
 
     @property
     def scr_basis(self) -> str:

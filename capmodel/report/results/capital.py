@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.capital.estimators import ranked, tail_rank
+from capmodel.capital.estimators import ranked, tail_rank, value_at_risk
 from capmodel.capital.figures import Bounded, Measure
 from capmodel.files.store.parquet import StoredTable, write_table
 from capmodel.report.money import proxy_interval
@@ -46,7 +46,7 @@ class CapitalFigures(Headline):
         return Headline.from_summary(self.to_summary())
 
     def without_es_bounds(self) -> "CapitalFigures":
-        """For bounds that were tested only near the SCR: one far scenario can put the shortfall outside them."""
+        """For a learnt proxy that gave the shortfall no interval: one far scenario can put it outside the bounds."""
         if self.es_lower == self.es_upper:
             return self
         reasons = {**self.reasons, **dict.fromkeys(("es_lower", "es_upper"), _UNTESTED)}
@@ -72,7 +72,9 @@ class CapitalFigures(Headline):
         if self.solvency and self.solvency.beyond_tax:
             taxed = ", modelled, after tax" if self.solvency.tax_relief else ", modelled"
         label = f"SCR {self.scr_basis}".strip()
-        yield f"{label} ({100 * self.level:g}%)", self.shown("scr")
+        yield f"{label} ({self.measure_in_words})", self.shown("scr")
+        if self.mean_loss is not None:
+            yield f"Mean loss{', before tax' if self.before_tax else ''}", self.shown("mean_loss")
         if self.exact or (self.model_noise and not self.bounds):
             yield "Proxy error", f"none, {self._proviso}" if self.bounds else f"none: {self._proviso}"
         else:
@@ -86,10 +88,12 @@ class CapitalFigures(Headline):
         if self.model_noise:
             yield "The model's own noise", f"{number(self.model_noise, 2)} in each result, which no interval allows for"
         settled = self.es_lower == self.es_upper or not (np.isfinite(self.es_lower) or np.isfinite(self.es))
-        bounds = "" if settled else f" (bounds {between(self.es_lower, self.es_upper)})"
+        kind = "95% for the proxy's error:" if self.bounds == "learned" else "bounds"
+        bounds = "" if settled else f" ({kind} {between(self.es_lower, self.es_upper)})"
         if np.isnan(self.es_lower) and np.isfinite(self.es):
             bounds = " (on the proxy, with no measured error)"
-        yield f"Expected shortfall{taxed}", self.shown("es") + bounds
+        if self.measure != "es" or self.es != self.scr:
+            yield f"Expected shortfall{taxed}", self.shown("es") + bounds
         for each in self.further_levels or ():
             interval = "" if each.lower == each.upper else f" ({between(each.lower, each.upper)})"
             untaxed = ", before tax" if self.before_tax else ""
@@ -127,7 +131,7 @@ def describe_losses(
     count = len(losses.loss)
     rank = tail_rank(measure.level, count)
     if measure.weights is not None:
-        rank = int((losses.loss >= measure(losses.loss)).sum())
+        rank = int((losses.loss >= value_at_risk(losses.loss, measure.level, weights=measure.weights)).sum())
     first, last = max(1, rank - _RANKS_SHOWN), min(count, rank + _RANKS_SHOWN)
     ordered = {name: ranked(getattr(losses, name), first, last) for name in ("loss", "lower", "upper")}
     write_table(out / "ranks.parquet", {"rank": np.arange(first, last + 1), **ordered})
@@ -148,6 +152,8 @@ def describe_losses(
     capital = CapitalFigures(
         **stated,
         level=measure.level,
+        measure="es" if measure.shortfall else None,
+        mean_loss=measure.mean(losses.loss) if measure.less_mean else None,
         scenarios=count,
         rank=rank,
         infeasible_scenarios=infeasible,
@@ -168,8 +174,9 @@ def _at_level(measure: Measure, losses: Bounded) -> LevelFigures:
 def _warnings(capital: CapitalFigures, measure: Measure, loss: Array) -> list[str]:
     count, rank, infeasible = capital.scenarios, capital.rank, capital.infeasible_scenarios
     warnings = []
+    in_tail = loss >= value_at_risk(loss, measure.level, weights=measure.weights)
     if (mass := measure.weights) is not None:
-        groups = (mass, mass[loss >= capital.scr])
+        groups = (mass, mass[in_tail])
         overall, beyond = (each.sum() ** 2 / (each @ each) for each in groups)
         if overall < min(_FEW_EFFECTIVE, count / 4) or beyond < _FEW_BEYOND <= rank:
             warnings.append(
@@ -185,7 +192,7 @@ def _warnings(capital: CapitalFigures, measure: Measure, loss: Array) -> list[st
         warnings.append(f"`capital.level` is {measure.level:g}, which is a gain's side. The 1-in-200 loss is at 0.995.")
     if abs((total := float(measure.estimator.weights.sum())) - 1) > 1e-6:
         warnings.append(f"`capital.weights` add up to {total:g}, not 1, and are not rescaled.")
-    for name, beyond_scr in measure.tables.years_of(loss >= capital.scr).items() if measure.tables else ():
+    for name, beyond_scr in measure.tables.years_of(in_tail).items() if measure.tables else ():
         if (years := len(np.unique(beyond_scr))) < _FEW_BEYOND <= rank and capital.table_error:
             warnings.append(
                 f"only {years} year(s) of the table '{name}' lie at or beyond the SCR, so its table error is itself "

@@ -68,8 +68,12 @@ def with_solvency(capital: CapitalFigures, position: Position) -> CapitalFigures
     capital = restated(capital, position.sheet, position.entities)
     if not tax.rate:
         return capital
+    sides = [getattr(losses, side) for side in _SIDES]
+    if capital.bounds == "learned" and np.isfinite([capital.es_lower, capital.es_upper]).all():
+        # The interval is not that of the scenarios' bounds, so the whole tail is moved to each of its ends.
+        sides[1:] = (losses.loss + end - capital.es for end in (capital.es_lower, capital.es_upper))
     es, es_lower, es_upper = (
-        expected_shortfall(tax.after(getattr(losses, side)), measure.level, weights=measure.weights) for side in _SIDES
+        expected_shortfall(tax.after(each), measure.level, weights=measure.weights) for each in sides
     )
     return replace(capital, es=es, es_lower=es_lower, es_upper=es_upper)
 
