@@ -1,6 +1,6 @@
 """The expected shortfall and the other measures: their 95% intervals, and the learner's error on benchmarks/firms.
 
-`python -m benchmarks.shortfall [sampling | learning [SEEDS [FIRM...]]]`
+`python -m benchmarks.shortfall [sampling | stresses | learning [SEEDS [FIRM...]]]`
 """
 
 import logging
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 
 import capmodel
-from benchmarks.harness import ROOT, heading, row
+from benchmarks.harness import EXAMPLES, ROOT, heading, row
 from capmodel.capital.figures import Bounded, Measure
 from capmodel.files.store.parquet import StoredTable
 
@@ -48,6 +48,24 @@ def sampling(samples: int = 400) -> None:
                 value, low, high = np.array([(each.value, each.ci_lower, each.ci_upper) for each in found]).T
                 covered = np.mean((low <= truth) & (truth <= high))
                 row(name, f"{count:,}", label, f"{covered:.0%}", float(np.median(high - low) / (3.92 * value.std())))
+
+
+def stresses(seeds: int = 30) -> None:
+    """Makam's portfolio, whose Table 2.4 gives the sensitivities' true standard errors."""
+    overrides, found = ["risks.scenarios=10000", "stress.sweep=null"], []
+    for seed in range(seeds):
+        with tempfile.TemporaryDirectory() as out:
+            config = EXAMPLES / "reinsurance" / "config.yaml"
+            capmodel.run(config, "stress", out=out, jobs=1, overrides=[*overrides, f"seed={seed}"])
+            tables = (StoredTable(Path(out) / "stress" / f"{name}.parquet") for name in ("stresses", "sensitivities"))
+            found.append({name: table.column(name) for table in tables for name in table.names})
+    heading("Stress", "Figure", "Mean stated error / sd over seeds", "Within 2.18 errors of the mean over seeds")
+    for at, stress in enumerate(("chi2", "kl")):
+        for figure, error in (("scr", "standard_error"), ("reverse", "reverse_error"), ("forward", "forward_error")):
+            values, errors = (np.array([np.split(each[key], 2)[at] for each in found]) for key in (figure, error))
+            ratios = errors.mean(axis=0) / values.std(axis=0, ddof=1)
+            covered = np.mean(np.abs(values - values.mean(axis=0)) <= 2.18 * errors)
+            row(stress, figure, ", ".join(f"{each:.2f}" for each in ratios), f"{covered:.0%}")
 
 
 def trials(firm: str, seed: int, labels: Sequence[str]) -> dict[str, list[float]]:
@@ -85,7 +103,9 @@ def learning(seeds: int, firms: Sequence[str], labels: Sequence[str] = tuple(MEA
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     part, seeds, firms = "".join(sys.argv[1:2]), "".join(sys.argv[2:3]) or "20", sys.argv[3:]
-    if part != "learning":
+    if part in ("", "sampling"):
         sampling()
-    if part != "sampling":
+    if part in ("", "stresses"):
+        stresses()
+    if part in ("", "learning"):
         learning(int(seeds), firms or ("hedged", "mutual", "reinsurer", "group"))

@@ -102,6 +102,7 @@ def test_entities_and_tax_take_the_measure(job):
     one, two = (worst_mean(each) - each.mean() for each in (life, health))
     assert summary["scr"] == pytest.approx(0.8 * (one + two))
     assert summary["further_levels"][0]["loss"] == pytest.approx(np.sort(life)[-400] + two)
+    assert job.rows("stress/stresses")[0]["scr"] == pytest.approx(one + two)
     rows = {row["name"]: row["contribution"] for row in job.rows("attribute/capital", kind="entity")}
     assert rows == pytest.approx({"one": one, "(not diversified)": two, "(tax relief)": -0.2 * (one + two)})
 

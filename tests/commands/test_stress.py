@@ -11,6 +11,7 @@ from tests.support import parquet_bytes, public_data
 
 STATISTICS = ("mean", "sd", "var", "es")
 INPUTS = ("line_1", "line_2", "inflation", "recovery_lost")
+NO_ERRORS = "stress.subsamples=0"  # which test_stress_errors.py covers
 
 
 def statistics(job, stress, variable):
@@ -24,7 +25,7 @@ def column(job, table, name, **wanted):
 
 def test_tables_2_1_to_2_3_and_4_3(job):
     job.example("reinsurance").run(
-        "stress", "risks.scenarios=4e5", "stress.sweep.alphas=[1.5, 2]", "stress.sweep.budgets=[0.5, 0.461]"
+        "stress", NO_ERRORS, "risks.scenarios=4e5", "stress.sweep.alphas=[1.5, 2]", "stress.sweep.budgets=[0.5, 0.461]"
     )
     table_2_1 = {
         "loss": [10.0, -1.31, 11.17, 10.90],
@@ -77,7 +78,7 @@ def test_table_4_2(job):
         "risks: {scenarios: 262144, sampling: sobol, factors: {x: {dist: lognormal, mean: 150, sd: 35}}}",
         f"model: {{type: formula, loss: x}}\nstress: {{stresses: {{{stresses}}}}}",
     )
-    job.run("stress")
+    job.run("stress", NO_ERRORS)
     printed = {
         "base": [150.06, 35.04, 213.07, 235.99],
         "kl5": [157.56, 37.76, 225.86, 250.99],
@@ -92,7 +93,7 @@ def test_table_4_2(job):
 
 
 def test_tables_3_4_and_3_5_and_the_standard_formula(job):
-    changes = ("risks.scenarios=2e5", "stress.uncertainty.scenarios=4e4")
+    changes = (NO_ERRORS, "risks.scenarios=2e5", "stress.uncertainty.scenarios=4e4")
     job.example("nonlife").run("stress", *changes)
     simulated = job.run("simulate", *changes)
     assert simulated["standard_formula"] == pytest.approx(1370.35, abs=0.005)
@@ -192,6 +193,7 @@ def test_reweighting_and_resimulation_see_the_same_uncertainty_on_any_number_of_
       copula: {correlation: [[1], [0.3, 1]]}
     model: {type: formula, loss: a + b}
     stress:
+      subsamples: 0
       stresses: {s: {mean: {ratio: 1.05}}}
       uncertainty: {replications: 12, sample_size: 60, correlations: estimated}
     """)

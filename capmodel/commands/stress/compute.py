@@ -1,6 +1,6 @@
 """Solves each stress, and writes its tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations
 from pathlib import Path
@@ -10,10 +10,12 @@ import numpy as np
 
 from capmodel.arrays import Array, Columns
 from capmodel.capital.balance.sheet import BalanceSheet
-from capmodel.capital.estimators import value_at_risk
+from capmodel.capital.figures import Measure
 from capmodel.capital.reweighting.sensitivity import importance_ranks, sensitivities
 from capmodel.capital.reweighting.statistics import Variable, stochastic_order
+from capmodel.capital.settings import measure_of
 from capmodel.commands.stress.data import StressData, load
+from capmodel.commands.stress.errors import ErrorFinder, StressErrors, as_pairs, tail_size
 from capmodel.commands.stress.result import StressFigures, StressResult, VarFigures
 from capmodel.commands.stress.settings import Stress, StressSettings
 from capmodel.commands.stress.specs import Stressed, solve_stress
@@ -26,6 +28,7 @@ from capmodel.files.store.parquet import from_rows, write_table
 Row = dict[str, Any]
 
 _FEW_EFFECTIVE, _SMALL_SHARE = 100, 0.01
+_FEW_IN_TAIL = 20  # as for the SCR itself
 # A Wasserstein stress is warned of if its weights move the variable this many times as far as is needed.
 _DETOUR = 1.25
 _LEVELS = np.array([0.001, 0.005, *np.arange(1, 100) / 100, 0.995, 0.999])
@@ -46,24 +49,33 @@ def compute(context: Context, out: Path) -> StressResult:
         weights[name][data.possible] = each.found.weights
     write_table(out / "weights.parquet", {"scenario": data.ids, **weights})
     measures = _write_distributions(out, settings, data, solved)
-    disagreements = _write_sensitivities(out, settings, data, solved, measures)
+    measure = (
+        measure_of(context.settings.capital.model_dump(), len(data.p)) if settings.data else context.assumptions.measure
+    )
+    inputs, found, errors = {name: data.columns[name] for name in data.inputs}, {}, {}
+    for name, each in solved.items():
+        stress = settings.stresses[name]
+        found[name] = list(sensitivities(inputs, each.response, each.found, stress.floor)) if inputs else []
+        errors[name] = ErrorFinder(stress, settings, data, measure, context.settings.seed)(each, as_pairs(found[name]))
+    disagreements = _write_sensitivities(out, found, measures, errors)
     if residuals := [row for name, each in solved.items() for row in _constraint_rows(name, each)]:
         write_table(out / "constraints.parquet", from_rows(residuals))
     if settings.sweep:
         with located(context.where("stress", "sweep")):
             write_sweeps(out, settings.sweep, data, settings.level)
 
-    output, level = data.columns[data.output], context.settings.capital.level
-    overview = {name: _overview(each, settings.stresses[name], data, level) for name, each in solved.items()}
+    output = data.columns[data.output]
+    overview = {name: _overview(each, settings.stresses[name], data, errors[name]) for name, each in solved.items()}
     stresses = from_rows([{"stress": name, **row.to_row()} for name, row in overview.items()])
-    least = np.array(stresses["least_distance"], dtype=float)
-    write_table(out / "stresses.parquet", {**stresses, "least_distance": least})
+    optional = {key: np.array(stresses[key], dtype=float) for key in ("least_distance", "table_error")}
+    write_table(out / "stresses.parquet", {**stresses, **optional})
     warnings = [
         f"{name}: the weights leave an effective sample of {row.effective_sample_size:.3g} in {len(output):,} "
         "scenarios, so its figures are unreliable. Use more scenarios, a milder stress, or chi2."
         for name, row in overview.items()
         if row.effective_sample_size < max(min(_FEW_EFFECTIVE, len(output) / 4), _SMALL_SHARE * min(len(output), 1e5))
     ]
+    warnings += _unreliable_errors(errors, data, measure, settings.subsamples)
     var_targets = _write_var_targets(out, solved, warnings)
     warnings += [
         f"{name}: the weights move the variable by {each.moved.distance:.3g}, where {each.moved.least_distance:.3g} "
@@ -85,13 +97,29 @@ def compute(context: Context, out: Path) -> StressResult:
         basis="data" if settings.data else basis,
         scenarios=len(data.ids),
         output=data.output,
-        base_scr=value_at_risk(output, level, weights=data.p),
+        base_scr=data.scr(measure, data.p),
         stresses=overview,
         rank_disagreements=disagreements,
         var_targets=var_targets or None,
         uncertainty=uncertainty,
         warnings=warnings,
     )
+
+
+def _unreliable_errors(
+    errors: dict[str, StressErrors], data: StressData, measure: Measure, subsamples: int
+) -> Iterator[str]:
+    """A tail that is short before any stress is no fault of the weights."""
+    unstressed = tail_size(data.columns[data.output], data.p, measure.level)
+    for name, each in errors.items():
+        if each.tail_size < _FEW_IN_TAIL <= unstressed:
+            yield (
+                f"{name}: the stressed SCR rests on an effective sample of {each.tail_size:.2g} in the tail, so it and "
+                "its error are unreliable. Use more scenarios, a milder stress, or chi2."
+            )
+        if each.unmet:
+            fate = "are not known" if np.isnan(each.scr.standard_error) else "may be too small"
+            yield f"{name}: cannot be met on {each.unmet} of {subsamples} subsamples, so its sampling errors {fate}."
 
 
 def _cheap_valuation(context: Context) -> Callable[[Columns], Columns]:
@@ -115,14 +143,21 @@ def _models_valuation(context: Context) -> Callable[[Columns], Columns]:
     raise InputError("re-simulation would value millions of new scenarios. Use `method: reweight`, or add a `proxy`.")
 
 
-def _overview(stressed: Stressed, stress: Stress, data: StressData, level: float) -> StressFigures:
+def _overview(stressed: Stressed, stress: Stress, data: StressData, errors: StressErrors) -> StressFigures:
     q, output = data.p * stressed.found.weights, data.columns[data.output]
     return StressFigures(
         divergence=stressed.moved.distance if stressed.moved else stressed.found.divergence,
         divergence_type=stress.divergence,
         effective_sample_size=stressed.found.effective_sample_size,
         mean=float(q @ output),
-        scr=value_at_risk(output, level, weights=q),
+        scr=errors.scr.value,
+        scr_lower=errors.scr.lower,
+        scr_upper=errors.scr.upper,
+        standard_error=errors.scr.standard_error,
+        table_error=None if np.isnan(errors.scr.table_error) else errors.scr.table_error,
+        ci_lower=errors.scr.ci_lower,
+        ci_upper=errors.scr.ci_upper,
+        tail_effective_sample_size=errors.tail_size,
         largest_residual=float(np.abs(stressed.found.residuals).max(initial=0.0)),
         least_distance=stressed.moved.least_distance if stressed.moved else None,
     )
@@ -204,25 +239,19 @@ def _order_row(label: str, variable: Variable, laws: dict[str, Array], name: str
 
 
 def _write_sensitivities(
-    out: Path,
-    settings: StressSettings,
-    data: StressData,
-    solved: dict[str, Stressed],
-    measures: dict[tuple[str, str], Row],
+    out: Path, found: dict[str, list[Row]], measures: dict[tuple[str, str], Row], errors: dict[str, StressErrors]
 ) -> int:
     """Returns how many inputs are ranked differently by the reverse and the forward measure."""
     rows: list[Row] = []
-    inputs = {name: data.columns[name] for name in data.inputs}
-    for name, each in solved.items() if inputs else ():
-        own: list[Row] = list(sensitivities(inputs, each.response, each.found, settings.stresses[name].floor))
-        ranks = importance_ranks(np.array([[row[key] for row in own] for key in ("reverse", "forward")]))
-        for row, reverse, forward in zip(own, *ranks, strict=True):
+    for name, own in found.items():
+        ranks = importance_ranks(as_pairs(own).T).T if own else np.zeros((0, 2))
+        for at, (row, (reverse, forward)) in enumerate(zip(own, ranks, strict=True)):
             ranked = {
                 "reverse_rank": reverse,
                 "forward_rank": forward,
                 "ranks_disagree": bool(abs(reverse - forward) > 0),
             }
-            rows.append({"stress": name, **row, **measures[name, row["factor"]], **ranked})
+            rows.append({"stress": name, **row, **measures[name, row["factor"]], **ranked, **errors[name].of_input(at)})
     empty: Row = {key: [] if key in ("stress", "factor") else np.zeros(0) for key in _SENSITIVITY_COLUMNS}
     write_table(out / "sensitivities.parquet", empty | (from_rows(rows) if rows else {}))
     return sum(row["ranks_disagree"] for row in rows)

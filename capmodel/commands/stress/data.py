@@ -1,10 +1,11 @@
 """The columns that stresses work on: a user's table, or the run's scenarios and losses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capmodel.arrays import COMPONENT, Array, Columns
+from capmodel.arrays import COMPONENT, Array, Columns, take
+from capmodel.capital.figures import Bounded, Measure
 from capmodel.commands.stress.settings import StressSettings
 from capmodel.commands.stress.specs import evaluate
 from capmodel.engine.context import Context
@@ -14,6 +15,7 @@ from capmodel.files.config.values import sources
 from capmodel.files.tables.record import warn_once
 from capmodel.files.tables.scenarios import read_scenarios
 from capmodel.files.tables.table import match_labels
+from capmodel.report.results.capital import read_losses
 from capmodel.report.results.group import MODEL_LOSS
 
 
@@ -28,6 +30,13 @@ class StressData:
     output: str
     inputs: list[str]
     source: str
+    proxied: bool = False  # whether the output may be a proxy's
+    bounds: Bounded | None = None  # of the output, if it is a proxy's loss
+    added: float = 0.0  # SCRs that the output holds as a constant, and that taking off its mean would lose
+
+    def scr(self, measure: Measure, q: Array) -> float:
+        """Under these probabilities."""
+        return measure.weighted(q)(self.columns[self.output]) + self.added
 
 
 def named_columns(factors: Columns, valuation: Columns, settings: StressSettings) -> dict[str, Array]:
@@ -92,4 +101,15 @@ def load(context: Context, settings: StressSettings) -> StressData:
     p = np.full(len(ids), 1 / len(ids)) if weights is None else weights[possible] / weights.sum()
     if not possible.all():
         columns = {name: values[possible] for name, values in columns.items()}
-    return StressData(ids, possible, columns, p, output, inputs, source)
+    data = StressData(ids, possible, columns, p, output, inputs, source)
+    return data if settings.data else _of_the_run(data, context)
+
+
+def _of_the_run(data: StressData, context: Context) -> StressData:
+    proxied = context.settings.proxy_source is not None
+    if data.output != "loss":
+        return replace(data, proxied=proxied)
+    bounds = Bounded(**take(vars(read_losses(context.upstream.losses())), data.possible)) if proxied else None
+    solvency = context.upstream.solvency()
+    added = solvency.undiversified if solvency and context.settings.capital.less_mean else 0.0
+    return replace(data, proxied=proxied, bounds=bounds, added=added)

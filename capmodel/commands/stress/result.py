@@ -1,5 +1,6 @@
 """What `stress` yields, and its section of the report."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from capmodel.report.page import ReportSection, ReportTable
 from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Result
 from capmodel.report.results.records import Record
-from capmodel.report.wording import Line, number
+from capmodel.report.wording import Line, between, number
 
 _MOST_CHARTS = 6
 
@@ -22,8 +23,22 @@ class StressFigures(Record):
     effective_sample_size: float
     mean: float
     scr: float
+    scr_lower: float = math.nan  # for the proxy's error
+    scr_upper: float = math.nan
+    standard_error: float = math.nan
+    table_error: float | None = None
+    ci_lower: float = math.nan
+    ci_upper: float = math.nan
+    tail_effective_sample_size: float = math.nan
     largest_residual: float
     least_distance: float | None = None  # Wasserstein stresses only
+
+    @property
+    def interval(self) -> str:
+        if math.isnan(self.standard_error):
+            return "its error is not known"
+        left_out = ", without the proxy's error" if math.isnan(self.scr_lower) else ""
+        return f"95% interval {between(self.ci_lower, self.ci_upper)}{left_out}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +75,7 @@ class StressResult(Result):
         for name, row in self.stresses.items():
             distance = f"{row.divergence_type} {row.shown('divergence', 3)}"
             size = f"effective sample {row.effective_sample_size:,.0f}"
-            yield f"  {name}", f"SCR {number(row.scr)}, mean {number(row.mean)}, {distance}, {size}"
+            yield f"  {name}", f"SCR {number(row.scr)} ({row.interval}), mean {number(row.mean)}, {distance}, {size}"
             for var in self.var_targets or ():
                 if var.stress == name:
                     label = f"    {100 * var.level:g}% VaR of {var.variable}"
@@ -104,7 +119,9 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     )
     if len(found["stress"]):
         kept = ("stress", "factor", "reverse", "forward", "gamma", "kolmogorov", "wasserstein", "ranks_disagree")
-        tables.append(ReportTable.of("Sensitivities", {key: found[key] for key in kept}))
+        errors = ("reverse_error", "forward_error", "reverse_proxy_error", "forward_proxy_error")
+        shown = [*kept, *(key for key in errors if key in found and found[key].any())]
+        tables.append(ReportTable.of("Sensitivities", {key: found[key] for key in shown}))
     if "uncertainty" in reader.run.tables(stage):
         columns = (
             "stress",

@@ -125,6 +125,9 @@ class StressSettings(Section):
     variables: Names | None = option(None, "The inputs whose sensitivities are wanted. Default: every other column.")
     level: Level = option(0.95, "Of the VaR and ES that are reported.")
     stresses: Annotated[dict[str, Stress], Field(min_length=1)] = option(..., "By name.")
+    subsamples: Annotated[Integer, Field(ge=0, le=10_000)] = option(
+        12, "Each stress is solved again on this many, for its sampling errors. 0 gives none."
+    )
     sweep: Sweep | None = option(None, "Default: none.")
     uncertainty: Uncertainty | None = option(None, "Default: none.")
 
