@@ -120,6 +120,7 @@ class Smoothing:
     weights: Array | None = None
     years: Sequence[Array] = ()  # for each loss table, each scenario's year
     average: bool = False  # the line is then no approximation, however the part bends
+    scr_margin: float = 0.0  # how far a proxy may have moved the SCR
 
     def __call__(self, part: Array, margins: Array | None = None, extreme: float = 0.0) -> Figure:
         """`margins` are how far the part may be off in each scenario, and `extreme` its largest size in any.
@@ -142,6 +143,7 @@ class Smoothing:
         one_more = min(extreme, abs(self.scr)) * (self._share @ self._share)
         error = float(np.maximum(np.sqrt(scatter + carried + max(bend, 0.0)), one_more))
         margin = 0.0 if margins is None else self._average_margin(margins)
+        margin += abs(slope) * self.scr_margin if slope else 0.0
         multiple = float(special.stdtrit(len(part) - 2, (1 + CONFIDENCE) / 2))
         return Figure.symmetric(value, error, margin, multiple=multiple)
 

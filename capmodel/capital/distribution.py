@@ -1,12 +1,12 @@
 """The summary of a loss distribution that a supervisor's internal-model templates ask for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from capmodel.arrays import Array
 from capmodel.capital.estimators import ascending, quantiles
-from capmodel.capital.figures import Bounded
+from capmodel.capital.figures import Bounded, Figure
 
 LEVELS = (
     *(0.001, 0.005, 0.01, 0.05, 0.1, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6),
@@ -23,6 +23,12 @@ class LossDistribution:
     error: Array  # the standard error of sampling, as for independent scenarios
     lower: Array  # what the losses' bounds leave
     upper: Array
+
+    def agreeing_with(self, scr: Figure, level: float) -> "LossDistribution":
+        """Where the percentile at this level is that SCR, it takes the SCR's own interval for proxy error."""
+        same = np.array([False, False, *(each == level for each in LEVELS)]) & (self.value == scr.value)
+        same &= not np.isnan([scr.lower, scr.upper]).any()
+        return replace(self, lower=np.where(same, scr.lower, self.lower), upper=np.where(same, scr.upper, self.upper))
 
 
 def describe(losses: Bounded, weights: Array | None = None, *, sampled: int | None = None) -> LossDistribution:

@@ -13,11 +13,13 @@ from scipy import linalg, special
 
 from capmodel.arrays import Array
 
-# In standard deviations. The chance of anything farther is below 1e-15.
-REACH = 8.0
+# In standard deviations. The chance of anything farther is below 1e-18.
+REACH = 9.0
 MOST_WAYS = 8
 # Draws at each of these multiples of the usual spread give the search its starts. The last is a last resort.
 _SPREADS, _DRAWS = (1.0, 1.6, 2.5, 4.0), 2_048
+# Beyond this distance the lesser spreads give hardly a start, so the last is used even if a way is known.
+_REMOTE = 6.0
 _MOST_REPEATS = 2
 # A start that goes this far toward a known way's point belongs to that way.
 _EXPLAINED = 0.8
@@ -56,7 +58,7 @@ def design_points(region: Region, rng: np.random.Generator) -> list[Array]:
         return [centre]
     ways: list[Array] = []
     for spread in _SPREADS:
-        if ways and spread == _SPREADS[-1]:
+        if ways and spread == _SPREADS[-1] and min(map(_size, ways)) < _REMOTE:
             break
         draws = np.clip(spread * rng.standard_normal((region.dimension, _DRAWS)), -REACH, REACH)
         starts, repeats = draws[:, region.holds(draws)], 0
@@ -75,6 +77,15 @@ def design_points(region: Region, rng: np.random.Generator) -> list[Array]:
             if same is not None:
                 ways[same] = min(ways[same], point, key=_size)
     return sorted((region.edge(way, 10) for way in ways), key=_size)
+
+
+def other_way(region: Region, without: Region, rng: np.random.Generator) -> Array | None:
+    """The likeliest point of `without`, a region in which some risks stay at their base, brought to the true edge."""
+    for point in design_points(without, rng)[:1]:
+        farther = np.outer(point, (1.0, 1.1, 1.3))
+        for inside in farther.T[region.holds(farther)][:1]:
+            return region.edge(inside, 10)
+    return None
 
 
 def depths(ways: Sequence[Array], points: Array) -> Array:

@@ -5,12 +5,12 @@ which they could move: Shapley (1953), A value for n-person games.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from capmodel.arrays import Array, Columns, length
+from capmodel.arrays import Array, Columns, length, repeat
 from capmodel.capital.allocation import LossFunction, Members
 
 # Valuations that may be spent on every subset of the factors; and on sampled orders, beyond the first pair.
@@ -80,6 +80,30 @@ def shapley_shares(
                     before = after
     values, margins = (dict(zip(names, each, strict=True)) for each in shares)
     return Shares(values, margins if margin else None, None if exact else 2 * pairs)
+
+
+def shapley_margins(
+    between: Callable[[Columns, Columns], Array],
+    scenarios: Columns,
+    base: Mapping[str, float],
+    members: Members,
+    rng: np.random.Generator,
+) -> dict[str, Array]:
+    """By risk, how far what it adds in each scenario may be off, with the risks moving in one random order.
+
+    `between` gives the margin of the difference between two scenarios' losses.
+    """
+    count, resting = length(scenarios), repeat(base, length(scenarios))
+    turns = dict(zip(members, rng.random((len(members), count)), strict=True))
+    margins = {}
+    for risk, own in members.items():
+        before = {
+            factor: np.where(turns[other] < turns[risk], scenarios[factor], resting[factor])
+            for other, factors in members.items()
+            for factor in factors
+        }
+        margins[risk] = between(before, before | {factor: scenarios[factor] for factor in own})
+    return margins
 
 
 def _weights(inside: Array) -> Array:

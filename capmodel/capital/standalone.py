@@ -1,17 +1,20 @@
 """The loss when one factor, or one group of factors, moves from the base scenario and the rest stay."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from capmodel.arrays import Array, repeat
+from capmodel.arrays import Array, Columns, repeat
 from capmodel.capital.allocation import LossFunction
 from capmodel.capital.estimators import tail_rank
 from capmodel.capital.figures import Bounded, Figure, Measure
 
 _ROUGH_CELLS = 4_096
+# A proxy's margin can cost ten times what its loss does, so it is found at only this many points of a factor's curve;
+# or, among scenarios, at this many ranks in each tail and as many in between.
+_MARGINS_ON_CURVE, _MARGINS_IN_TAIL = 48, 64
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,35 @@ class StandaloneCurve:
     def _table(self) -> Array:
         even = np.linspace(self.grid[0], self.grid[-1], _ROUGH_CELLS)
         return np.asarray(np.interp(even, self.grid, np.nan_to_num(self.loss, posinf=1e30, neginf=-1e30)))
+
+
+def rows_by_rank(loss: Array) -> Array:
+    """A few scenarios, in the order of their losses, that lie closer together toward either tail."""
+    tail = np.geomspace(1, max(len(loss) / 2, 1), _MARGINS_IN_TAIL).astype(int) - 1
+    body = np.linspace(0, len(loss) - 1, _MARGINS_IN_TAIL).astype(int)
+    return np.asarray(np.argsort(loss, kind="stable")[np.unique([*tail, *body, *(len(loss) - 1 - tail)])])
+
+
+@dataclass(frozen=True)
+class MarginsByRank:
+    """Gives each scenario the margin of the one among `rows_by_rank` whose loss is nearest."""
+
+    loss: Array  # ascending
+    margins: Array
+
+    def __call__(self, loss: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self.margins[np.searchsorted((self.loss[1:] + self.loss[:-1]) / 2, loss)])
+
+    def around(self, loss: Array) -> Bounded:
+        return within(loss, self(loss))
+
+
+def within(loss: Array, margins: Array) -> Bounded:
+    """An infinite loss with an infinite margin could be anything."""
+    with np.errstate(invalid="ignore"):
+        lower, upper = loss - margins, loss + margins
+    return Bounded(loss, np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper))
 
 
 @dataclass(frozen=True)
@@ -107,6 +139,28 @@ def factor_curve(
     if margin is None:
         return StandaloneCurve(grid, loss)
     return StandaloneCurve(grid, loss, margin(repeat(base, len(grid)) | {name: grid}) + margin(repeat(base))[0])
+
+
+def with_margins(
+    curve: StandaloneCurve, between: Callable[[Columns, Columns], Array], name: str, base: Mapping[str, float]
+) -> StandaloneCurve:
+    """`between` gives the margin of the difference between two scenarios' losses, which is then interpolated."""
+    few = curve.grid[np.unique(np.linspace(0, len(curve.grid) - 1, _MARGINS_ON_CURVE).astype(int))]
+    resting = repeat(base, len(few))
+    with np.errstate(invalid="ignore"):
+        margins = np.interp(curve.grid, few, between(resting | {name: few}, resting))
+    return replace(curve, margins=np.where(np.isnan(margins), np.inf, margins))
+
+
+def edges_of_tail(ordered: Array, loss: Array, scr: float) -> Array:
+    """Of a factor's sorted values, those that lose the stand-alone SCR or more, beside one that does not.
+
+    A rising or a falling loss has one, and a loss on both sides has two. So long as the model loses more within these
+    edges than at them, and less outside, its stand-alone SCR lies between its least and its greatest loss at them.
+    """
+    inside = loss >= scr
+    changes = np.flatnonzero(inside[1:] != inside[:-1])
+    return np.unique(ordered[changes + inside[changes + 1]])
 
 
 def largest_size(losses: Array) -> float:

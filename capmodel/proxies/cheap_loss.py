@@ -24,7 +24,9 @@ class CheapLoss:
     loss: Callable[[Columns], Array]
     estimate: Callable[[Columns], Estimate]
     valuation: Callable[[Columns], Columns] | None = None  # the model's own results, with their components
-    margin: Callable[[Columns], Array] | None = None  # how far each of a surrogate's losses may be off
+    margin: Callable[[Columns], Array] | None = None  # how far each loss may be off, for a 95% interval
+    # The same for each difference between two losses, where more is known of it than the sum of their margins.
+    margin_of_difference: Callable[[Columns, Columns], Array] | None = None
     rmse: float | None = None  # a surrogate's, on held-out scenarios
     fallible: bool = False  # whether it is a surrogate that gets some known loss wrong
 
@@ -62,6 +64,15 @@ class CheapLoss:
             return Estimate(losses, losses - margins, losses + margins, outside=np.isinf(margins))
 
         return cls("surrogate", factors, loss, estimate, margin=margin, rmse=rmse, fallible=fallible)
+
+    def margin_between(self, first: Columns, second: Columns) -> Array:
+        """How far each difference between the losses of two scenarios may be off."""
+        if self.margin_of_difference:
+            return self.margin_of_difference(first, second)
+        if self.margin is None:
+            return np.zeros(length(first))
+        same = np.all([first[name] == second[name] for name in first], axis=0)
+        return np.where(same, 0.0, self.margin(first) + self.margin(second))
 
     def outside(self, scenarios: Columns) -> Array:
         """Whether each scenario is known to be outside what the proxy or surrogate has seen."""

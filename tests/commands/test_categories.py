@@ -112,8 +112,9 @@ def test_a_group_s_figures_are_those_of_brute_force_and_add_up_at_every_step(job
     assert job.table("attribute/entities")["entity"].tolist() == ["annuities", "with_profits", "overseas"]
 
     way = {row["factor"]: row["value"] for row in job.rows("attribute/reverse_scenarios", target="own_funds", way=1)}
-    own_funds = job.run("simulate")["own_funds"]
-    assert diversified(**way) + 0.6 * 20 * way["lapse"] == pytest.approx(own_funds)
+    held = job.run("simulate")  # the fund's restricted surplus is lost first, and then what the group counts
+    lost = diversified(**way) + 0.6 * 20 * way["lapse"]
+    assert lost == pytest.approx(held["own_funds"] + held["restricted_own_funds"])
 
 
 @pytest.mark.parametrize("loss", ["3*a + 2*exp(b/2) + a*b/2", "a*b", "max(a + b - 2, 0)"])
@@ -138,7 +139,12 @@ def test_percentiles_say_what_they_rest_on_and_their_bounds_hold(job):
         assert row["lower"] <= kth_largest(drawn["a"] + drawn["b"], row["level"]) <= row["upper"]
     bases = {row["level"]: row["basis"] for row in rows}
     assert (bases[0.5], bases[0.995]) == ("proxy", "exact")
-    assert {(row["basis"], row["lower"]) for row in job.rows("attribute/percentiles", name="a")} == {("proxy", None)}
+    for row in job.rows("attribute/percentiles", name="a", statistic="percentile"):
+        alone = kth_largest(drawn["a"], row["level"])  # the proxy may be out by 0.15, there and at the base
+        assert (row["basis"], row["lower"], row["upper"]) == (
+            "proxy",
+            *(pytest.approx(alone + each) for each in (-0.3, 0.3)),
+        )
 
 
 def test_weighted_scenarios_count_as_repeated_ones(job):

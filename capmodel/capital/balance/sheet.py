@@ -26,6 +26,7 @@ class Entity:
     diversify: bool = True
     own_funds: float | None = None  # the whole entity's, whatever the share
     reporting: Reporting = field(default_factory=Reporting)  # for itself alone: the group counts its modelled SCR
+    surplus: float = 0.0  # of a ring-fenced fund over its SCR, where it is to take the fund's loss first
 
     def reported(self, modelled: Figure) -> Reported:
         """The whole entity's position, before tax."""
@@ -36,7 +37,8 @@ class Entity:
 
     def counted(self, loss: Amount) -> Amount:
         """The group's part of a loss or an SCR of this entity. A ring-fenced fund's gains stay in it."""
-        counted: Amount = self.share * (np.maximum(loss, 0.0) if self.ring_fenced else loss)
+        felt = np.maximum(loss, self.surplus) - max(self.surplus, 0.0) if self.ring_fenced else loss
+        counted: Amount = self.share * felt
         return counted
 
     def restricted(self, scr: float) -> float:
@@ -109,6 +111,14 @@ class BalanceSheet:
     def all_diversifying(self) -> "BalanceSheet":
         """For a loss that is really suffered, in which every entity counts."""
         return replace(self, entities=tuple(replace(entity, diversify=True) for entity in self.entities))
+
+    def for_own_funds(self, surpluses: Mapping[str, float]) -> "BalanceSheet":
+        """One whose loss is the fall in the group's own funds, given what each ring-fenced fund holds beyond its SCR.
+
+        The group does not count that surplus, so it feels only what the fund loses beyond it.
+        """
+        entities = (replace(each, diversify=True, surplus=surpluses.get(each.name, 0.0)) for each in self.entities)
+        return replace(self, entities=tuple(entities))
 
     def entity_loss(self, entity: Entity, valuation: Columns) -> Array:
         """The whole of it, gains included."""

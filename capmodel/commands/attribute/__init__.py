@@ -1,7 +1,8 @@
 """`attribute`: where the SCR comes from, how each part's loss is distributed, and what would lose a given amount."""
 
 from capmodel.commands.attribute.compute import check, compute
-from capmodel.commands.attribute.outcome import confirms_outcome, outcome_cost
+from capmodel.commands.attribute.confirming import cost, may_confirm
+from capmodel.commands.attribute.outcome import confirms_outcome
 from capmodel.commands.attribute.outcome_inputs import OutcomeSettings
 from capmodel.commands.attribute.report import sections
 from capmodel.commands.attribute.result import AttributeResult
@@ -12,7 +13,8 @@ from capmodel.engine.stage import Key, Stage
 
 
 def step(settings: Settings) -> Step:
-    uses = ("attribute", "categories", "outcome", *(("model",) if confirms_outcome(settings) else ()))
+    runs_model = confirms_outcome(settings) or may_confirm(settings)
+    uses = ("attribute", "categories", "outcome", *(("model",) if runs_model else ()))
     return Step(lacks=first_lacking(settings.needs_losses), needs=(LOSSES,), uses=uses)
 
 
@@ -25,7 +27,7 @@ STAGE = Stage(
         Key("categories", CategorySettings, "Risk categories, nested to any depth, for `attribute`."),
         Key("outcome", OutcomeSettings, "The year's actual moves and loss, for `attribute` to explain."),
     ),
-    cost=outcome_cost,
+    cost=cost,
     check=check,
     guard=check,
     sections=sections,

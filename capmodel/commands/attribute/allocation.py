@@ -1,15 +1,14 @@
 """The SCR by factor, component, entity and category, with stand-alone SCRs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from capmodel.capital.allocation import Window
-from capmodel.capital.figures import Bounded, Figure
+from capmodel.capital.figures import Figure
 from capmodel.commands.attribute.alone import MovingAlone
-from capmodel.commands.attribute.by_component import by_component, by_entity
 from capmodel.commands.attribute.by_factor import FactorSplit, split_by_factor
 from capmodel.commands.attribute.hierarchy import CapitalHierarchy, Category
 from capmodel.commands.attribute.parts import BASE, INTERACTIONS, NOT_DIVERSIFIED, UNEXPLAINED, Part, Split
@@ -32,15 +31,17 @@ _MISRANKED = (
 def allocate(
     out: Path,
     split: Split,
-    cheap: CheapLoss,
+    alone: MovingAlone,
     categories: Sequence[Category],
-    entity_losses: Callable[[str], Bounded],
+    components: list[Part],
+    entities: list[Part],
     percentiles: Percentiles,
 ) -> tuple[Allocation, list[str]]:
     """The figures, and any warnings. Each category's and factor's distribution is added to `percentiles`."""
     warnings: list[str] = []
+    cheap = alone.cheap
     if by_factor := split_by_factor(split, cheap):
-        factors, grouped = _factors_and_categories(by_factor, categories, percentiles)
+        factors, grouped = _factors_and_categories(by_factor, alone, categories, percentiles)
         by_factor.write_interactions(out)
         warnings += by_factor.warnings()
     else:
@@ -49,9 +50,8 @@ def allocate(
         warnings.append(
             "the loss is not finite when one factor moves alone, so it is not split by factor. Check `risks.base`."
         )
-    components = by_component(split, cheap)
     warnings += _likely_mistakes(factors + components, split)
-    if cheap.margin:
+    if cheap.basis == "surrogate":
         warnings += _surrogate_warnings(factors + grouped, split)
     if cheap.basis == "exact" and split.proxied and _misranked(split.window, cheap):
         factors, components, grouped = (
@@ -60,7 +60,7 @@ def allocate(
         warnings.append(_MISRANKED)
 
     rows = _completed("factor", factors, split) + _completed("component", components, split)
-    rows += _completed("entity", by_entity(split, entity_losses), split) if split.sheet.entities else []
+    rows += _completed("entity", entities, split) if split.sheet.entities else []
     rows += _completed("category", grouped, split) if grouped else []
     write_table(out / "capital.parquet", from_rows([row.row(split.after_tax.value) for row in rows]))
     hierarchy = CapitalHierarchy(split, {(row.kind, row.name): row for row in rows}, factors[0].basis)
@@ -87,10 +87,9 @@ def allocate(
 
 
 def _factors_and_categories(
-    by_factor: FactorSplit, categories: Sequence[Category], percentiles: Percentiles
+    by_factor: FactorSplit, alone: MovingAlone, categories: Sequence[Category], percentiles: Percentiles
 ) -> tuple[list[Part], list[Part]]:
     cheap = by_factor.cheap
-    alone = MovingAlone(by_factor.split, cheap, by_factor.base, by_factor.members)
 
     def part(kind: str, name: str, factors: Sequence[str]) -> Part:
         percentiles.add_alone(kind, name, alone(factors).distribution, cheap.basis, fallible=cheap.fallible)
@@ -131,8 +130,9 @@ def _undiversified(rows: list[Part]) -> float:
 
 
 def _diversification_error(rows: list[Part], split: Split) -> float:
-    """An upper limit: the errors are added up, since how they are correlated is not known."""
-    return split.scr_error + sum(figure.standard_error + figure.margin for figure in _standalones(rows))
+    """An upper limit: the standard errors are added up, since how they are correlated is not known."""
+    figures = [split.whole, *_standalones(rows)]
+    return sum(each.standard_error for each in figures) + float(split.together([each.margin for each in figures]))
 
 
 def _misranked(window: Window, cheap: CheapLoss) -> bool:

@@ -7,17 +7,30 @@ from functools import cached_property
 import numpy as np
 
 from capmodel.arrays import Array, Columns, length, repeat, take
-from capmodel.capital.allocation import Members
+from capmodel.capital.allocation import Members, members_among
 from capmodel.capital.distribution import LEVELS
-from capmodel.capital.figures import Bounded, Measure
-from capmodel.capital.standalone import StandaloneCurve, Tails, factor_curve
-from capmodel.commands.attribute.parts import Split, Standalone
+from capmodel.capital.estimators import value_at_risk
+from capmodel.capital.figures import Bounded, Figure, Measure
+from capmodel.capital.standalone import (
+    MarginsByRank,
+    StandaloneCurve,
+    Tails,
+    edges_of_tail,
+    factor_curve,
+    rows_by_rank,
+    standalone_scr,
+    with_margins,
+    within,
+)
+from capmodel.commands.attribute.parts import Split, Standalone, as_far_off_as
 from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.streams import stream
 
 # Up to this many scenarios, a category is valued in every one. A proxy can be far slower than a built-in model.
 _ALL_IF_EXACT, _ALL_OTHERWISE = 262_144, 65_536
 _PILOT = 16_384
+# A stand-alone SCR is worth heavy runs if it may be off by this share of the SCR, and no more than so many settle it.
+_IN_DOUBT, _MOST_EDGES = 0.01, 4
 
 
 @dataclass
@@ -29,6 +42,11 @@ class MovingAlone:
     _curves: dict[str, StandaloneCurve] = field(default_factory=dict)
     _found: dict[frozenset[str], Standalone] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, split: Split, cheap: CheapLoss) -> "MovingAlone":
+        base = {name: split.base[name] for name in cheap.factors or split.base}
+        return cls(split, cheap, base, members_among(split.members, base))
+
     def __call__(self, risks: Sequence[str]) -> Standalone:
         risks = [risk for risk in risks if risk in self.members]
         names = [name for risk in risks for name in self.members[risk]]
@@ -37,10 +55,49 @@ class MovingAlone:
             self._found[key] = self._one(names[0], measure) if len(names) == 1 else self._several(names, measure)
         return self._found[key]
 
+    def stresses_in_doubt(self) -> dict[str, Columns]:
+        """By risk, the widest error first: the base scenario, and then those that would settle its stand-alone SCR."""
+        measure = self.split.measure
+        wanted: dict[str, Columns] = {}
+        scrs = {risk: self([risk]).scr for risk, factors in self.members.items() if len(factors) == 1}
+        doubted = [risk for risk, scr in scrs.items() if scr.margin > _IN_DOUBT * abs(self.split.window.scr)]
+        for risk in sorted(doubted, key=lambda risk: -scrs[risk].margin):
+            (name,) = self.members[risk]
+            values = self.split.scenarios.column(name)
+            order, loss = np.argsort(values), self._curves[name](values).loss
+            edges = edges_of_tail(values[order], loss[order], scrs[risk].value)
+            # Only a figure that is one scenario's loss can be settled by a few.
+            is_quantile = scrs[risk].value == value_at_risk(loss, measure.level, weights=measure.weights)
+            if is_quantile and 0 < len(edges) <= _MOST_EDGES:
+                wanted[risk] = {name: np.append(self.base[name], edges)}
+        return wanted
+
+    def settle(self, risk: str, stresses: Columns, losses: Array) -> None:
+        """Take in the model's `losses` in the scenarios that `stresses_in_doubt` gave for this risk."""
+        ((name, points),) = stresses.items()
+        measure, curve, results = self.split.measure.for_risks([risk]), self._curves[name], losses - losses[0]
+        errors, order = np.append(0.0, (results - curve(points).loss)[1:]), np.argsort(points)
+        values = self.split.scenarios.column(name)
+        before = curve(values)
+        loss = before.loss + np.interp(values, points[order], errors[order])
+        scr = measure(loss)
+        scr_figure = Figure.statistical(scr, min(scr, results[1:].min()), max(scr, results[1:].max()))
+        # The other percentiles keep the proxy's bounds, widened by what the runs have shown.
+        widened = Standalone.of(within(loss, before.upper - before.loss + np.abs(loss - before.loss)), measure)
+        self._found[frozenset([name])] = replace(
+            widened,
+            scr=standalone_scr(as_far_off_as(loss, scr_figure), measure),
+            distribution=widened.distribution.agreeing_with(scr_figure, measure.level),
+        )
+
     def _one(self, name: str, measure: Measure) -> Standalone:
         values = self.split.scenarios.column(name)
         ordered, levels = np.sort(values), (measure.level, *LEVELS)
-        curve = factor_curve(self.cheap.loss, name, ordered, self.base, levels, margin=self.cheap.margin)
+        if self.cheap.basis == "proxy":
+            curve = factor_curve(self.cheap.loss, name, ordered, self.base, levels)
+            curve = with_margins(curve, self.cheap.margin_between, name, self.base)
+        else:
+            curve = factor_curve(self.cheap.loss, name, ordered, self.base, levels, margin=self.cheap.margin)
         self._curves[name] = curve
         # Sorted values are far quicker to interpolate.
         return Standalone.of(curve(ordered if measure.in_any_order else values), measure)
@@ -92,9 +149,13 @@ class MovingAlone:
         scenarios = repeat(resting, length(moved)) | dict(moved)
         with np.errstate(invalid="ignore"):
             loss = self.cheap.loss(scenarios) - self.cheap.loss(at_base)
+        if self.cheap.basis == "proxy":
+            rows = rows_by_rank(loss)
+            margins = self.cheap.margin_between(take(scenarios, rows), repeat(self.base, len(rows)))
+            return np.array([loss, MarginsByRank(loss[rows], margins)(loss)])
         margin = self.cheap.margin
         return np.array([loss, margin(scenarios) + margin(at_base)] if margin else [loss])
 
     def _bounded(self, values: Array) -> Bounded:
         loss = values[0]
-        return Bounded(loss, loss - values[1], loss + values[1]) if self.cheap.margin else Bounded.exactly(loss)
+        return within(loss, values[1]) if self.cheap.margin else Bounded.exactly(loss)

@@ -54,8 +54,7 @@ def _error_sentence(risks: Columns, money: Money) -> str:
     worst = np.max([risks["standalone_upper"] - risks["standalone"], risks["standalone"] - risks["standalone_lower"]])
     if not np.isfinite(worst):
         return " Their errors are not known."
-    beyond = ", apart from the proxy's own error" if (risks["basis"] == "proxy").any() else ""
-    return f" A risk's figure could be out by {money.at_most(worst)}{beyond}."
+    return f" A risk's figure could be out by {money.at_most(worst)}."
 
 
 def _build_up(capital: Columns, headline: Headline) -> list[Bar]:
@@ -111,7 +110,7 @@ def _biting_scenario(reader: ReportReader, stage: str, factors: Columns) -> Iter
     words = ", ".join(phrases[:3]).rsplit(", ", 1)
     note = f"In a typical year that loses the SCR, {' and '.join(words)}." if phrases else ""
     table = ReportTable(
-        "", ["risk", "value", "percentile", "how rare", "share of loss"], rows, [False, True, True, True, True]
+        "", ["risk", "value", "percentile", "how rare", "amount lost"], rows, [False, True, True, True, True]
     )
     yield ReportSection("The scenario that sets it", note, tables=[table], board=3)
 

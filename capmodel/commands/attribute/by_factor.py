@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from capmodel.arrays import Array, repeat
+from capmodel.arrays import Array, Columns, length, repeat, take
 from capmodel.capital.allocation import Effects, Members, effects, members_among
 from capmodel.capital.figures import Figure
-from capmodel.capital.shapley import Shares, shapley_shares
-from capmodel.commands.attribute.parts import BASE, INTERACTIONS, Part, Split, Standalone
+from capmodel.capital.shapley import Shares, shapley_margins, shapley_shares
+from capmodel.commands.attribute.parts import BASE, INTERACTIONS, Part, Split, Standalone, few_of
 from capmodel.files.store.parquet import write_table
 from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.streams import stream
@@ -32,7 +32,7 @@ class WindowSplit:
         """A factor that the loss does not read has no part."""
         read = [name for name in names if name in self.values]
         nothing = np.zeros(len(self.total))
-        margin = sum((self.margins[name] for name in read), nothing) if self.margins else None
+        margin = self.split.together([nothing, *(self.margins[name] for name in read)]) if self.margins else None
         with np.errstate(invalid="ignore"):
             return self(sum((self.values[name] for name in read), nothing), margin, extreme)
 
@@ -67,8 +67,6 @@ class FactorSplit:
         together = self.alone(self.effects.interactions, np.full(len(self.effects.total), margin))
         base_margin = float(cheap.margin(repeat(self.base))[0]) if cheap.margin else 0.0
         at_base = self._unless_unbounded(Figure.known(self.effects.base, base_margin))
-        if cheap.basis == "proxy":  # it may be nothing but the proxy's own error
-            at_base = Figure(self.effects.base)
         rows = []
         if self.split.matters(together.value):
             rows.append(Part(kind, INTERACTIONS, cheap.basis, self._unless_unbounded(together), Figure.known(0.0)))
@@ -117,19 +115,28 @@ def split_by_factor(split: Split, cheap: CheapLoss) -> FactorSplit | None:
         usable = np.isfinite(found.interactions) & np.isfinite(sum(found.pairs.values(), found.total))
     if not usable[: len(usable) - split.window.body].any():
         return None
-    margins = None
-    if margin := cheap.margin:
-        resting, at_base = repeat(base, len(usable)), margin(repeat(base))
-        margins = {
-            name: margin(resting | {factor: scenarios[factor] for factor in factors}) + at_base
-            for name, factors in members.items()
-        }
-    shares = shapley_shares(
-        cheap.loss, scenarios, base, stream(split.seed, "shapley"), margin=cheap.margin, members=members
-    )
+    # A surrogate's margin is as quick as its loss, and is carried through the very sums that give the shares.
+    carried = cheap.margin if cheap.basis == "surrogate" else None
+    shares = shapley_shares(cheap.loss, scenarios, base, stream(split.seed, "shapley"), margin=carried, members=members)
+    margins = _margins_alone(cheap, scenarios, base, members) if carried else None
+    if cheap.basis == "proxy":
+        few, nearest = few_of(scenarios)
+        of_shares = shapley_margins(cheap.margin_between, few, base, members, stream(split.seed, "shapley margins"))
+        shares = replace(shares, margins=take(of_shares, nearest))
+        margins = take(_margins_alone(cheap, few, base, members), nearest)
     alone = WindowSplit(split, found.total, found.alone, margins, usable)
     shapley = WindowSplit(split, found.total, shares.values, shares.margins, _finite(shares))
     return FactorSplit(split, cheap, base, members, found, alone, shapley, shares.orders)
+
+
+def _margins_alone(
+    cheap: CheapLoss, scenarios: Columns, base: Mapping[str, float], members: Members
+) -> dict[str, Array]:
+    resting = repeat(base, length(scenarios))
+    return {
+        name: cheap.margin_between(resting | {factor: scenarios[factor] for factor in factors}, resting)
+        for name, factors in members.items()
+    }
 
 
 def _finite(shares: Shares) -> Array:

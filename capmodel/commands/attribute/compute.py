@@ -1,37 +1,45 @@
 """Finds the scenarios around the SCR, and writes each split."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from capmodel.arrays import Array
+from capmodel.arrays import Array, Columns
 from capmodel.capital.allocation import Window
 from capmodel.capital.bounds import Proxy
-from capmodel.capital.distribution import describe
-from capmodel.capital.figures import Bounded, Figure
+from capmodel.capital.distribution import LossDistribution, describe
+from capmodel.capital.figures import Bounded, Figure, ProxyError
+from capmodel.capital.standalone import within
 from capmodel.commands.attribute.allocation import allocate
+from capmodel.commands.attribute.alone import MovingAlone
+from capmodel.commands.attribute.by_component import by_component, by_entity
+from capmodel.commands.attribute.confirming import Confirmer
 from capmodel.commands.attribute.error_shares import write_error_shares
 from capmodel.commands.attribute.group_loss import cheap_group_loss, stored_loss
 from capmodel.commands.attribute.hierarchy import UNCATEGORISED, Category, read_categories
 from capmodel.commands.attribute.outcome import attribute_outcome, check_outcome, confirms_outcome
 from capmodel.commands.attribute.parts import Split
 from capmodel.commands.attribute.percentiles import Percentiles
-from capmodel.commands.attribute.result import AttributeResult, ReverseStress
-from capmodel.commands.attribute.reverse_stress import ReverseSearch, write_reverse_stress
+from capmodel.commands.attribute.proxy_margins import PartMargin, ProxyMargins
+from capmodel.commands.attribute.result import AttributeResult
+from capmodel.commands.attribute.reverse_stress import ReverseSearch, Ways, write_reverse_stress
 from capmodel.commands.attribute.settings import OWN_FUNDS, AttributeSettings, CategorySettings
 from capmodel.commands.attribute.window import window_of
 from capmodel.commands.bound import BoundResult
 from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, LOSSES, first_lacking
-from capmodel.errors import CapmodelError, InputError, some
+from capmodel.errors import CapmodelError, InputError, RunError, some
 from capmodel.files.store.parquet import StoredTable, write_table
 from capmodel.files.tables.record import warn_once
 from capmodel.proxies.base import ErrorParts, ProxySource
 from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.report.results.book import BookFigures
 from capmodel.report.results.capital import read_losses
+from capmodel.report.results.solvency import Solvency
 from capmodel.risks.scenarios import Scenarios
 
 
@@ -67,7 +75,8 @@ def compute(context: Context, out: Path) -> AttributeResult:
         model.write_base_tables(out, base)
         if figures := model.base_figures():
             result = replace(result, book=BookFigures.from_summary(figures))
-    percentiles = _stored_percentiles(context)
+    margins = ProxyMargins(context) if source else None
+    percentiles = _stored_percentiles(context, margins)
     if not np.isfinite(capital.scr):
         write_table(out / "capital.parquet", {"kind": [], "name": [], "contribution": np.zeros(0)})
         percentiles.write(out)
@@ -82,17 +91,30 @@ def compute(context: Context, out: Path) -> AttributeResult:
     _write_scenarios(out, context.assumptions.scenarios, window)
     if model:
         model.write_sensitivities(out, base, window)
-    allocation, warnings = allocate(out, split, cheap, categories, context.upstream.entity_losses, percentiles)
+    alone, confirmer = MovingAlone.of(split, cheap), Confirmer.of_run(context)
+    reverse, more = _reverse_stresses(context, cheap)
+    settled = _confirm(confirmer, alone, reverse, more)
+    components = by_component(split, cheap, margins.components if margins else {})
+    scrs = solvency.modelled_entities if solvency else {}
+    entities = by_entity(split, context.upstream.entity_losses, scrs, margins.entities if margins else {})
+    allocation, warnings = allocate(out, split, alone, categories, components, entities, percentiles)
     percentiles.write(out)
     if categories and categories[-1].name == UNCATEGORISED:
         warnings.append(f"no category holds {some(categories[-1].factors)}: see the row `{UNCATEGORISED}`.")
-    stresses, more = _reverse_stress(context, out, cheap)
+    solutions = []
+    for ways in reverse:
+        with _unless_the_model_fails(ways.target, more):
+            solutions.append(ways.search.solution(ways))
+            more += solutions[-1].warnings
+    write_reverse_stress(out, solutions)
     return replace(
         result,
         biting_scenario=context.upstream.scenarios.rows(window.rows[[window.biting]], ["scenario"])["scenario"][0],
         window=len(window.rows),
         allocation=allocation,
-        reverse_stress=stresses or None,
+        reverse_stress=[each.stress for each in solutions] or None,
+        confirmed_standalones=settled or None,
+        heavy_runs=(result.heavy_runs or 0) + confirmer.runs or None,
         warnings=warnings + more + of_outcome,
     )
 
@@ -121,14 +143,35 @@ def categories_of(context: Context) -> list[Category]:
     return read_categories(stated, context.assumptions.scenarios.members, context.where)
 
 
-def _stored_percentiles(context: Context) -> Percentiles:
-    percentiles, weights = Percentiles(), context.assumptions.measure.weights
-    proxied = context.settings.proxy_source is not None
-    percentiles.add_stored("total", "loss", describe(read_losses(context.upstream.losses()), weights), proxied=proxied)
-    for entity in context.assumptions.balance.entities:
-        found = describe(context.upstream.entity_losses(entity.name), weights)
-        percentiles.add_stored("entity", entity.name, found, proxied=proxied)
+def _stored_percentiles(context: Context, margins: ProxyMargins | None) -> Percentiles:
+    upstream, measure, percentiles = context.upstream, context.assumptions.measure, Percentiles()
+    solvency, proxied = upstream.solvency(), margins is not None
+    learnt = margins if margins and upstream.proxy_result.settled else None
+
+    def described(losses: Bounded, scr: Figure, margin: PartMargin | None, added: float = 0.0) -> LossDistribution:
+        if margin:  # a learner's own bounds are far wider than a 95% interval, and it stores none for an entity
+            unvalued = losses.lower < losses.upper
+            losses = within(losses.loss, np.where(unvalued, margin.by_rank(losses.loss) + added, 0.0))
+        found = describe(losses, measure.weights)
+        return found.agreeing_with(scr, measure.level) if proxied else found
+
+    added, scr = _added(solvency), upstream.figures().modelled_figure
+    total = described(read_losses(upstream.losses()), scr, learnt.group if learnt else None, added.margin)
+    percentiles.add_stored("total", "loss", total, proxied=proxied, added=added.value)
+    for name, scr in solvency.modelled_entities.items() if solvency else ():
+        found = described(upstream.entity_losses(name), scr, learnt.entities[name] if learnt else None)
+        percentiles.add_stored("entity", name, found, proxied=proxied)
     return percentiles
+
+
+def _added(solvency: Solvency | None) -> Figure:
+    """The SCRs of the entities that do not diversify."""
+    apart = [entity for entity in solvency.entities if not entity.diversify] if solvency else []
+    return Figure.symmetric(
+        sum(each.added for each in apart),
+        sum(each.share * each.standard_error for each in apart),
+        sum(each.share * each.modelled.margin for each in apart),
+    )
 
 
 def _split(context: Context) -> Split:
@@ -139,8 +182,8 @@ def _split(context: Context) -> Split:
         context.upstream.solvency(),
     )
     loss = context.upstream.losses().column("loss")
-    apart = [entity for entity in solvency.entities if not entity.diversify] if solvency else []
-    added = Figure.symmetric(sum(each.added for each in apart), sum(each.share * each.standard_error for each in apart))
+    added, apart = _added(solvency), context.assumptions.balance.undiversified
+    margin = context.upstream.figures().modelled_figure.margin
     window = window_of(
         loss - added.value,
         capital.scr - added.value,
@@ -153,8 +196,11 @@ def _split(context: Context) -> Split:
     return Split(
         window=window,
         scr_error=float(np.hypot(sampling_error, measure.table_error(loss))),
+        scr_margin=margin,
         undiversified=added,
-        modelled=Figure.symmetric(capital.scr, float(np.hypot(capital.standard_error, capital.table_error or 0.0))),
+        modelled=Figure.symmetric(
+            capital.scr, float(np.hypot(capital.standard_error, capital.table_error or 0.0)), margin
+        ),
         sheet=solvency.applied_to(context.assumptions.balance) if solvency else context.assumptions.balance,
         measure=measure,
         base=context.assumptions.factors.base,
@@ -163,13 +209,14 @@ def _split(context: Context) -> Split:
         components=context.upstream.components,
         seed=settings.seed,
         proxied=settings.proxy_source is not None,
+        learnt=capital.scr_figure.proxy_error is ProxyError.STATISTICAL,
         exact=capital.exact,
         from_data=bool(settings.fitting.data),
     )
 
 
-def _reverse_stress(context: Context, out: Path, cheap: CheapLoss) -> tuple[list[ReverseStress], list[str]]:
-    """The figures, and any warnings. Every entity's loss counts here, whether or not it diversifies."""
+def _reverse_stresses(context: Context, cheap: CheapLoss) -> tuple[list[Ways], list[str]]:
+    """The ways of losing each amount, and any warnings. Every entity's loss counts, whether or not it diversifies."""
     asked = context.settings.section_or_default(AttributeSettings).reverse_stress
     solvency, sheet = context.upstream.solvency(), context.assumptions.balance
     own_funds = solvency.own_funds if solvency else np.nan
@@ -181,29 +228,57 @@ def _reverse_stress(context: Context, out: Path, cheap: CheapLoss) -> tuple[list
             amounts[OWN_FUNDS] = own_funds
         elif asked:
             warnings.append("there is no reverse stress of own funds: they are not known, or not above 0.")
-    if not amounts:
-        return [], warnings
-    if sheet.undiversified:
-        sheet = sheet.all_diversifying()
-        cheap = cheap_group_loss(context, sheet)
-    loss, measure = stored_loss(context, sheet), context.assumptions.measure
-    reverser = ReverseSearch(
-        cheap,
-        context.assumptions.scenarios,
-        context.upstream.scenarios,
-        loss,
-        measure.weights,
-        context.settings.seed,
-        measure.tables,
-    )
     found = []
     for target, amount in amounts.items():
+        counted = sheet.all_diversifying()
+        if target == OWN_FUNDS and solvency:
+            funds = [each for each in solvency.entities if each.ring_fenced and np.isfinite(each.own_funds)]
+            counted = sheet.for_own_funds({each.entity: each.own_funds - max(each.modelled.value, 0) for each in funds})
+        search = ReverseSearch(
+            cheap if counted == sheet else cheap_group_loss(context, counted),
+            counted,
+            context.assumptions.scenarios,
+            context.upstream.scenarios,
+            stored_loss(context, counted),
+            context.assumptions.measure.weights,
+            context.settings.seed,
+            context.assumptions.measure.tables,
+        )
+        with _unless_the_model_fails(target, warnings):
+            found.append(search.ways(target, amount))
+    return found, warnings
+
+
+@contextmanager
+def _unless_the_model_fails(target: str, warnings: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except CapmodelError as error:
+        warnings.append(f"there is no reverse stress for {target}: the model failed in a remote scenario: {error}")
+
+
+def _confirm(confirmer: Confirmer, alone: MovingAlone, reverse: Sequence[Ways], warnings: list[str]) -> list[str]:
+    """In two rounds at most, the reverse scenarios first. Returns the risks whose stand-alone SCRs were settled."""
+    if not confirmer.has_room:
+        return []
+    settled, stresses = [], alone.stresses_in_doubt()
+    for risks in (stresses, {}):
+        wanted: dict[str | tuple[int, int], Columns] = {
+            (which, at): scenario for which, ways in enumerate(reverse) for at, scenario in ways.unconfirmed().items()
+        }
+        wanted.update(risks.items())
         try:
-            found.append(reverser(target, amount))
-        except CapmodelError as error:
-            warnings.append(f"there is no reverse stress for {target}: the model failed in a remote scenario: {error}")
-    write_reverse_stress(out, found)
-    return [each.stress for each in found], warnings + [text for each in found for text in each.warnings]
+            valued = confirmer.value(wanted)
+        except RunError as error:
+            warnings.append(f"some figures are not confirmed, since the model failed in a stress: {error}")
+            break
+        for key, valuation in valued.items():
+            if isinstance(key, tuple):
+                reverse[key[0]].confirm(key[1], valuation)
+            elif np.isfinite(losses := alone.split.sheet.diversified_loss(valuation)).all():
+                alone.settle(key, risks[key], losses)
+                settled.append(key)
+    return settled
 
 
 def _error_parts(

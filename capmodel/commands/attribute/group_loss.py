@@ -7,12 +7,15 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from capmodel.arrays import Array, Columns, length
+from capmodel.arrays import Array, Columns
 from capmodel.capital.allocation import LossFunction
 from capmodel.capital.balance.sheet import BalanceSheet, Entity, valuation_of
 from capmodel.capital.bounds import Estimate, Proxy
+from capmodel.capital.standalone import within
+from capmodel.commands.attribute.proxy_margins import ProxyMargins
 from capmodel.engine.context import Context
 from capmodel.proxies.cheap_loss import CheapLoss
+from capmodel.proxies.learning.margins import LearntMargins
 from capmodel.proxies.surrogate import check_surrogate
 
 # Ring-fenced funds get surrogates of their own while their number times that of the factors is within this.
@@ -37,7 +40,7 @@ def cheap_group_loss(context: Context, sheet: BalanceSheet) -> CheapLoss:
     if source := context.settings.proxy_source:
         proxy = context.upstream.proxy
         if (used := source.loss_reads(proxy, context.assumptions.factors)) is not None:
-            return _by_proxy(proxy, sheet, used)
+            return _by_proxy(proxy, sheet, used, ProxyMargins(context).of_group(sheet))
         # Imported columns may hold the proxy's own results, and those are not risks.
         names = tuple(name for name in names if name not in proxy.factors) or names
     return _by_surrogate(context, sheet, names)
@@ -65,7 +68,7 @@ def _valuing(proxy: Proxy, sheet: BalanceSheet) -> Callable[[Columns], Columns]:
     return lambda factors: valuation_of(proxy.estimate(factors, method="first-order", prudence=1.0))
 
 
-def _by_proxy(proxy: Proxy, sheet: BalanceSheet, factors: tuple[str, ...]) -> CheapLoss:
+def _by_proxy(proxy: Proxy, sheet: BalanceSheet, factors: tuple[str, ...], margin: LossFunction) -> CheapLoss:
     total = CheapLoss.of_proxy(proxy, method="first-order", prudence=1.0)
     loss = _counted(sheet, _valuing(proxy, sheet))
 
@@ -74,10 +77,11 @@ def _by_proxy(proxy: Proxy, sheet: BalanceSheet, factors: tuple[str, ...]) -> Ch
         if not sheet.entities:
             return found
         # The proxy's bounds are on its total, and do not hold for the part of it that the group counts.
-        limit = np.full(length(scenarios), np.inf)
-        return replace(found, loss=loss(scenarios), lower=-limit, upper=limit)
+        counted = within(loss(scenarios), margin(scenarios))
+        return replace(found, loss=counted.loss, lower=counted.lower, upper=counted.upper)
 
-    return replace(total, factors=factors, loss=loss, estimate=estimate)
+    between = margin.between if isinstance(margin, LearntMargins) else None
+    return replace(total, factors=factors, loss=loss, estimate=estimate, margin=margin, margin_of_difference=between)
 
 
 def _by_surrogate(context: Context, sheet: BalanceSheet, names: tuple[str, ...]) -> CheapLoss:
@@ -90,7 +94,12 @@ def _by_surrogate(context: Context, sheet: BalanceSheet, names: tuple[str, ...])
     funds = [fit(entity.share * context.upstream.entity_losses(entity.name).loss) for entity in fenced]
 
     def loss(factors: Columns) -> Array:
-        return sum((np.maximum(fund.loss(factors), 0.0) for fund in funds), rest.loss(factors))
+        pairs = zip(fenced, funds, strict=True)
+        counted = (
+            replace(each, share=1.0, surplus=each.share * each.surplus).counted(fund.loss(factors))
+            for each, fund in pairs
+        )
+        return sum(counted, rest.loss(factors))
 
     def margin(factors: Columns) -> Array:
         return sum((fund.margin(factors) for fund in funds), rest.margin(factors))

@@ -110,9 +110,9 @@ class CapitalHierarchy:
         yield HierarchyRow.of("category", category.name, parent, own.standalone, own.shapley, self.basis)
 
     def _diversification(self, parent: str, whole: Figure, steps: Sequence[Figure]) -> HierarchyRow:
-        """Its errors are upper limits: those of the figures behind it, added up."""
+        """Its standard error is an upper limit: those of the figures behind it, added up."""
         value = whole.value - sum(each.value for each in steps)
         error = whole.standard_error + float(np.nansum([each.standard_error for each in steps]))
-        margin = sum(each.margin for each in (whole, *steps))
+        margin = float(self.split.together([each.margin for each in (whole, *steps)]))
         benefit = Figure.symmetric(value, error, margin)
         return HierarchyRow.of("diversification", DIVERSIFICATION, parent, benefit, Figure.known(0.0), self.basis)

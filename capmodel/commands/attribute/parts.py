@@ -1,24 +1,26 @@
 """What is split, and the parts that it is split into."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from capmodel.arrays import Array
+from capmodel.arrays import Array, Columns, length, take
 from capmodel.capital.allocation import LessMean, Members, Smoothing, Window
 from capmodel.capital.balance.reported import Reported
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.distribution import LossDistribution, describe
-from capmodel.capital.figures import Bounded, Figure, Measure
-from capmodel.capital.standalone import largest_size, standalone_scr
+from capmodel.capital.figures import Bounded, Figure, Measure, ProxyError
+from capmodel.capital.standalone import largest_size, standalone_scr, within
 from capmodel.files.store.parquet import StoredTable
 
 # Amounts below this share of the SCR are rounding, and get no row of their own.
 NEGLIGIBLE = 1e-10
 INTERACTIONS, BASE, UNEXPLAINED = "(interactions)", "(base)", "(unexplained)"
 NOT_DIVERSIFIED = "(not diversified)"
+# A share's margin is an average over the window, for which this many of its scenarios are enough.
+_MARGINS_IN_WINDOW = 32
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Split:
 
     window: Window  # of the entities that diversify, before tax
     scr_error: float  # of the window's SCR
+    scr_margin: float  # and how far the proxy may have moved it
     undiversified: Figure  # the other entities' SCRs
     modelled: Figure  # the SCR of those two together
     sheet: BalanceSheet  # with its true-up
@@ -37,6 +40,7 @@ class Split:
     components: StoredTable
     seed: int
     proxied: bool  # whether `components` holds a proxy's losses
+    learnt: bool  # whether that proxy's margins are statistical, and not worst cases
     exact: bool  # whether the SCR is
     from_data: bool  # whether that proxy was fitted to a user's table
 
@@ -44,21 +48,28 @@ class Split:
         """Over those of the window's scenarios that are `usable`, whose parts add up to `total`."""
         window = self.window
 
-        def over(rows: Array, amount: float, error: float, *, average: bool) -> Smoothing:
+        def over(rows: Array, amount: float, error: float, margin: float, *, average: bool) -> Smoothing:
             weights = None if window.weights is None else window.weights[rows]
             years = self.measure.tables.years_of(window.rows[rows]) if self.measure.tables else {}
-            return Smoothing(total[rows], amount, error, weights, list(years.values()), average)
+            return Smoothing(total[rows], amount, error, weights, list(years.values()), average, margin)
 
         in_body = np.arange(len(usable)) >= len(usable) - window.body
-        tail = over(usable & ~in_body, window.scr + window.mean, self.scr_error, average=self.measure.shortfall)
-        return LessMean(tail, over(usable & in_body, window.mean, 0.0, average=True)) if window.body else tail
+        tail = over(
+            usable & ~in_body, window.scr + window.mean, self.scr_error, self.scr_margin, average=self.measure.shortfall
+        )
+        return LessMean(tail, over(usable & in_body, window.mean, 0.0, 0.0, average=True)) if window.body else tail
+
+    def together(self, margins: Sequence[Array | float]) -> Array:
+        """The margin of a sum of parts. Worst cases add up, and a learnt proxy's errors are taken as independent."""
+        sizes = np.array(margins)
+        return np.asarray(np.linalg.norm(sizes, axis=0) if self.learnt else sizes.sum(axis=0))
 
     def matters(self, amount: float) -> bool:
         return abs(amount) > NEGLIGIBLE * abs(self.window.scr)
 
     @property
     def whole(self) -> Figure:
-        return Figure.symmetric(self.window.scr, self.scr_error)
+        return Figure.symmetric(self.window.scr, self.scr_error, self.scr_margin)
 
     @property
     def basis(self) -> str:
@@ -71,12 +82,12 @@ class Split:
 
     @property
     def before_tax(self) -> Figure:
-        return Figure.symmetric(self.reported.before_tax.value, self.reported.before_tax.standard_error)
+        return _symmetric(self.reported.before_tax)
 
     @property
     def after_tax(self) -> Figure:
         """The reported SCR."""
-        return Figure.symmetric(self.reported.scr.value, self.reported.scr.standard_error)
+        return _symmetric(self.reported.scr)
 
     @property
     def adjustments(self) -> dict[str, Figure]:
@@ -84,9 +95,33 @@ class Split:
 
         def figure(step: str) -> Figure:
             found = self.modelled.through(lambda scr: replace(self.reported, modelled=Figure(scr)).steps[step])
-            return Figure.symmetric(found.value, abs(found.standard_error))
+            return _symmetric(found)
 
         return {f"({step})": figure(step) for step in self.reported.steps}
+
+
+def _symmetric(figure: Figure) -> Figure:
+    """Its ends may be in either order."""
+    distances = np.abs([figure.lower - figure.value, figure.upper - figure.value])
+    margin = (
+        0.0
+        if figure.proxy_error is ProxyError.UNMEASURED
+        else float(np.nan_to_num(distances.max(), nan=np.inf, posinf=np.inf))
+    )
+    return Figure.symmetric(figure.value, abs(figure.standard_error), margin)
+
+
+def few_of(scenarios: Columns) -> tuple[Columns, Array]:
+    """Those of the window in which a proxy's margins are found, and for each of the window the nearest of them."""
+    count = length(scenarios)
+    few = min(count, _MARGINS_IN_WINDOW)
+    return take(scenarios, (2 * np.arange(few) + 1) * count // (2 * few)), np.arange(count) * few // count
+
+
+def as_far_off_as(loss: Array, scr: Figure) -> Bounded:
+    """Losses whose SCR is this figure, with bounds that give it the same interval for proxy error."""
+    below, above = np.nan_to_num([scr.value - scr.lower, scr.upper - scr.value], nan=np.inf, posinf=np.inf)
+    return Bounded(loss, within(loss, np.asarray(below)).lower, within(loss, np.asarray(above)).upper)
 
 
 @dataclass(frozen=True)

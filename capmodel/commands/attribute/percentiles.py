@@ -16,24 +16,24 @@ _STATISTICS = ("mean", "standard_deviation", *("percentile",) * len(LEVELS))
 class Percentiles:
     _parts: list[dict[str, Array]] = field(default_factory=list)
 
-    def add_stored(self, kind: str, name: str, found: LossDistribution, *, proxied: bool) -> None:
-        """Of the run's own losses. A proxy's figure is exact where its bounds meet."""
+    def add_stored(self, kind: str, name: str, found: LossDistribution, *, proxied: bool, added: float = 0.0) -> None:
+        """Of the run's own losses. A proxy's figure is exact where its bounds meet.
+
+        `added` is the SCR of entities that do not diversify, which each of these losses holds.
+        """
         exact = (found.lower == found.upper) | (not proxied)
-        self._add(kind, name, found, np.where(exact, "exact", "proxy"))
+        self._add(kind, name, found, np.where(exact, "exact", "proxy"), added)
 
     def add_alone(self, kind: str, name: str, found: LossDistribution, basis: str, *, fallible: bool) -> None:
-        """A proxy has no bounds here. A `fallible` surrogate's figure is refused where it has none."""
-        unknown = np.full(len(_STATISTICS), np.nan)
-        if basis == "proxy":
-            found = LossDistribution(found.value, found.error, unknown, unknown)
-        elif fallible:
+        """A `fallible` surrogate's figure is refused where it has no bounds."""
+        if fallible:
             refused = np.isinf(found.lower) | np.isinf(found.upper)
             refused[:2] = refused[2:].mean() > 0.5  # any one scenario with no bound leaves the moments with none
             value, error = (np.where(refused, np.nan, each) for each in (found.value, found.error))
             found = LossDistribution(value, error, found.lower, found.upper)
         self._add(kind, name, found, np.full(len(_STATISTICS), basis))
 
-    def _add(self, kind: str, name: str, found: LossDistribution, basis: Array) -> None:
+    def _add(self, kind: str, name: str, found: LossDistribution, basis: Array, added: float = 0.0) -> None:
         self._parts.append(
             {
                 "kind": np.full(len(basis), kind, dtype=object),
@@ -45,6 +45,7 @@ class Percentiles:
                 "lower": found.lower,
                 "upper": found.upper,
                 "basis": basis.astype(object),
+                "added_scr": np.where(np.array(_STATISTICS) == "standard_deviation", 0.0, added),
             }
         )
 

@@ -1,6 +1,6 @@
 """The report's section on attribution."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,10 +21,7 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
     capital = reader.read(stage, "capital")
     yield from board_panels(reader, stage, capital)
     tables = [_capital_table(capital, reader.amounts.size)] if len(capital["name"]) else []
-    hierarchy = ("name", "parent", "standalone", "standalone_error", "diversified", "diversified_error", "basis")
-    tables += reader.some_columns(
-        stage, "categories", "Capital by category. The rows with one parent add up to that parent's row", hierarchy
-    )
+    tables += _category_table(reader, stage)
     entities = ("entity", "scr", "scr_lower", "scr_upper", "own_funds", "solvency_ratio", "share", "ring_fenced")
     tables += reader.some_columns(stage, "entities", "Entities, each whole and before tax", entities)
     tables += _entities_as_reported(reader, stage)
@@ -85,7 +82,7 @@ def _shares(reader: ReportReader, capital: Columns) -> Iterator[Chart]:
     for kind in ("factor", "component"):
         rows = take(capital, capital["kind"] == kind)
         if len(rows["name"]) > (kind == "component"):
-            series = {"share": rows.get("shapley", rows["contribution"]), "stand-alone": rows["standalone"]}
+            series = {"diversified": rows.get("shapley", rows["contribution"]), "stand-alone": rows["standalone"]}
             title = f"SCR by {kind}, on {rows['basis'][0]} losses"
             yield charts.bars(title, reader.money("Capital"), rows["name"].tolist(), series).read_as(
                 f"The upper bars add up to the SCR. The lower ones are what each {kind} would need by itself."
@@ -106,19 +103,37 @@ def _error_charts(reader: ReportReader, stage: str) -> Iterator[Chart]:
             )
 
 
-def _capital_table(capital: Columns, size: float) -> ReportTable:
+_ERRORS_NOTE = "All are amounts. ± is a standard error of sampling, or on a proxy or surrogate a 95% interval"
+
+
+def _with_errors(
+    stored: Columns, labels: Sequence[str], errors: Mapping[str, str], caption: str, size: float
+) -> ReportTable:
     """Each figure to the digits that its error supports. The oldest run folders have no errors."""
-    columns = {"kind": capital["kind"], "name": capital["name"]}
-    errors = {"shapley": "shapley_error", "contribution": "standard_error", "standalone": "standalone_error"}
-    for name in (name for name in errors if name in capital):
-        error = capital.get(errors[name], np.full(len(capital[name]), np.nan))
-        if f"{name}_upper" in capital:
-            error = np.where(capital["basis"] == "surrogate", capital[f"{name}_upper"] - capital[name], error)
-        pairs = zip(capital[name].tolist(), error.tolist(), strict=True)
+    columns = {name: stored[name] for name in labels}
+    for name in (name for name in errors if name in stored):
+        error = stored.get(errors[name], np.full(len(stored[name]), np.nan))
+        if f"{name}_upper" in stored:
+            with np.errstate(invalid="ignore"):
+                reach = np.maximum(stored[f"{name}_upper"] - stored[name], stored[name] - stored[f"{name}_lower"])
+            error = np.where(stored["basis"] == "exact", error, reach)
+        pairs = zip(stored[name].tolist(), error.tolist(), strict=True)
         columns[name] = np.array(["" if np.isnan(value) else with_error(value, off, size) for value, off in pairs])
-    caption = "Each kind adds up to the SCR. ± is a standard error of sampling, or on a surrogate a 95% interval"
-    table = ReportTable.of(caption, columns | {"basis": capital["basis"]})
+    table = ReportTable.of(f"{caption}. {_ERRORS_NOTE}", columns | {"basis": stored["basis"]})
     return replace(table, numeric=[name in errors for name in (*columns, "basis")])
+
+
+def _capital_table(capital: Columns, size: float) -> ReportTable:
+    errors = {"shapley": "shapley_error", "contribution": "standard_error", "standalone": "standalone_error"}
+    return _with_errors(capital, ("kind", "name"), errors, "Each kind adds up to the SCR", size)
+
+
+def _category_table(reader: ReportReader, stage: str) -> list[ReportTable]:
+    if "categories" not in reader.run.tables(stage):
+        return []
+    errors = {"standalone": "standalone_error", "diversified": "diversified_error"}
+    caption = "Capital by category. The rows with one parent add up to that parent's row"
+    return [_with_errors(reader.read(stage, "categories"), ("name", "parent"), errors, caption, reader.amounts.size)]
 
 
 _CAPTIONS = {
@@ -130,8 +145,9 @@ _MOST_FACTORS = 12
 # No figure is given to more than about four digits, however small its sampling error.
 _FINEST = 1e-3
 _NOTE = (
-    "Losses before tax, each to the digits that its sampling error supports. A column's basis is exact only if all its "
-    "figures are. attribute/percentiles.parquet has every part, and each figure's own basis and errors."
+    "Losses before tax, each to the digits that its sampling and proxy errors support. A column's basis is "
+    "exact only if all its figures are. attribute/percentiles.parquet has every part, and each figure's own basis and "
+    "errors."
 )
 
 
@@ -150,7 +166,10 @@ def percentile_section(reader: ReportReader, stage: str) -> Iterator[ReportSecti
         }
         labels = [*_labels(next(iter(parts.values()))), "basis"]
         cells = {name: _cells(each, reader.amounts) for name, each in parts.items()}
-        tables += ReportTable.by_part("The total" if list(parts) == ["(total)"] else caption, "", labels, cells)
+        title = "The total" if list(parts) == ["(total)"] else caption
+        if added := rows.get("added_scr", np.zeros(1)).max():
+            title += f". The total holds an added SCR of {reader.amounts(added)}, for the entities kept apart"
+        tables += ReportTable.by_part(title, "", labels, cells)
     yield ReportSection("The supervisor's percentiles", _NOTE, tables=tables)
 
 
@@ -161,7 +180,9 @@ def _labels(part: Columns) -> list[str]:
 
 def _cells(part: Columns, money: Money) -> list[str]:
     errors = np.maximum(part["standard_error"], _FINEST * np.abs(part["loss"]))
-    errors = np.maximum(errors, money.step / 100)
+    with np.errstate(invalid="ignore"):
+        # Bounds are about four standard errors apart.
+        errors = np.maximum(errors + np.nan_to_num(part["upper"] - part["lower"], posinf=np.inf) / 4, money.step / 100)
     figures = [
         supported(loss, error, money.size) for loss, error in zip(part["loss"].tolist(), errors.tolist(), strict=True)
     ]

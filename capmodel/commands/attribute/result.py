@@ -16,7 +16,7 @@ from capmodel.report.wording import Line, between, number
 
 _ERRORS = {
     "exact": "± a standard error",
-    "proxy": "± a standard error of sampling; the proxy's own error is not measured",
+    "proxy": "with 95% intervals",
     "surrogate": "with 95% intervals",
 }
 
@@ -48,7 +48,7 @@ class Leading(Record):
     def share(self, basis: str) -> str:
         """Its Shapley share, and its contribution where that reads otherwise."""
         shapley = Figure(self.shapley).with_sampling(self.shapley_error, self.shapley_lower, self.shapley_upper)
-        if basis == "surrogate":
+        if basis != "exact":
             return with_interval(shapley)
         share, alone = with_standard_error(shapley), with_error(self.contribution, self.standard_error)
         return share if share == alone else f"{share} ({alone} without interactions)"
@@ -101,7 +101,7 @@ class HierarchyRow(Record):
         share = Figure(self.diversified).with_sampling(
             self.diversified_error, self.diversified_lower, self.diversified_upper
         )
-        text = with_interval if self.basis == "surrogate" else with_standard_error
+        text = with_standard_error if self.basis == "exact" else with_interval
         if self.kind == "category":
             return f"  {self.name}", f"{text(alone)} alone, {text(share)} diversified"
         return f"  {self.name}", text(alone)
@@ -119,10 +119,22 @@ class DesignPoint(Record):
     probability_lower: float
     probability_upper: float
     distance: float  # of the scenario from the centre, in standard deviations
-    loss: float
+    loss: float  # in the scenario
+    loss_lower: float = math.nan  # for proxy error
+    loss_upper: float = math.nan
     drivers: str
-    basis: str
+    basis: str  # of that loss: `confirmed` if it is a heavy run's
     extrapolated: bool
+
+    @property
+    def note(self) -> str:
+        """What the scenario loses, where that rests on more than a built-in model."""
+        if self.basis == "confirmed":
+            return f"; the model loses {number(self.loss, 3)} there"
+        if self.basis == "exact" or math.isnan(self.loss_lower):
+            return ""
+        loss = Figure(self.loss, ci_lower=self.loss_lower, ci_upper=self.loss_upper)
+        return f"; the {self.basis} loses {with_interval(loss)} there"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,11 +157,10 @@ class ReverseStress(Record):
         if math.isnan(self.probability_upper):
             yield label, f"no such scenario was found, on {self.basis} losses"
         else:
-            proviso = ", whose own error is not in the range" if self.basis == "proxy" else ""
-            yield label, f"{_chance(self)}, on {self.basis} losses{proviso}"
+            yield label, f"{_chance(self)}, on {self.basis} losses"
         for point in self.ways:
             note = " (extrapolated)" if point.extrapolated else ""
-            yield f"  way {point.way}", f"{_chance(point)}: {point.drivers}{note}"
+            yield f"  way {point.way}", f"{_chance(point)}: {point.drivers}{note}{point.note}"
 
 
 def _chance(found: DesignPoint | ReverseStress) -> str:
@@ -179,7 +190,7 @@ class Allocation(Record):
 
     def share_lines(self) -> Iterator[Line]:
         if self.leading_shares:
-            yield "Shapley shares", f"on {self.factor_basis} losses, {_ERRORS[self.factor_basis]}"
+            yield "Shapley shares", f"as amounts, on {self.factor_basis} losses, {_ERRORS[self.factor_basis]}"
             yield from ((f"  {row.name}", row.share(self.factor_basis)) for row in self.leading_shares)
         else:
             yield "Contributions", f"on {self.factor_basis} losses"
@@ -235,6 +246,7 @@ class AttributeResult(Result):
     window: int | None = None
     allocation: Allocation | None = flattened(default=None)
     reverse_stress: Sequence[ReverseStress] | None = None
+    confirmed_standalones: Sequence[str] | None = None  # the risks whose stand-alone SCRs heavy runs have settled
     book: BookFigures | None = flattened(default=None)
     outcome: OutcomeFigures | None = flattened(default=None)
 
@@ -245,6 +257,8 @@ class AttributeResult(Result):
             if split.categories:
                 yield "Categories", "each after those within it"
                 yield from (row.line() for row in split.categories)
+        if self.confirmed_standalones:
+            yield "Stand-alone SCRs confirmed", ", ".join(self.confirmed_standalones)
         for stress in self.reverse_stress or ():
             yield from stress.lines()
         if self.book:

@@ -1,7 +1,8 @@
 """For each amount to lose: its design points (the locally likeliest scenarios), and their probabilities."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,23 @@ from scipy import special
 
 from capmodel.arrays import Array, Columns, repeat, slices
 from capmodel.capital.allocation import Members
-from capmodel.capital.reverse import REACH, Probabilities, Region, design_points, memberships, probabilities
+from capmodel.capital.balance.sheet import BalanceSheet
+from capmodel.capital.reverse import (
+    MOST_WAYS,
+    REACH,
+    Probabilities,
+    Region,
+    design_points,
+    memberships,
+    other_way,
+    probabilities,
+)
 from capmodel.capital.table_error import TableError
 from capmodel.commands.attribute.result import DesignPoint, ReverseStress
 from capmodel.files.store.parquet import StoredTable, from_rows, write_table
 from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.report.wording import number
+from capmodel.risks.joint import Risks
 from capmodel.risks.scenarios import NormalScores, Scenarios
 from capmodel.streams import stream
 
@@ -24,6 +36,10 @@ _DRIVERS, _LEAST_EFFECT = 3, 0.05
 _SAMPLE = 32_768
 # The loss tables' error in a chance is measured from the run's scenarios, if this many of them lose the amount.
 _FEWEST_LOSING = 20
+# A way that another risk leads is looked for while the normal density at it is this share of the nearest way's.
+_LEAST_DENSITY = 0.05
+# A scenario in which the model's loss is further than this share from the amount is moved, and run once more.
+_CLOSE = 0.01
 
 
 @dataclass(frozen=True)
@@ -33,9 +49,48 @@ class ReverseSolution:
     warnings: list[str]
 
 
+@dataclass
+class Ways:
+    """The design points for one amount, and what heavy runs have shown of them."""
+
+    search: "ReverseSearch"
+    target: str
+    amount: float
+    points: list[Array]
+    rng: np.random.Generator
+    confirmed: dict[int, float] = field(default_factory=dict)  # by position, the model's loss at the point
+    largest_error: float = 0.0  # of the cheap loss, in those runs
+    _moved: dict[int, Array] = field(default_factory=dict)
+
+    def unconfirmed(self) -> dict[int, Columns]:
+        """The scenario to run for each way. One that missed is moved along its ray, by the error that it showed."""
+        self._moved = {}
+        for at, point in enumerate(self.points):
+            miss = self.confirmed.get(at, self.amount) - self.amount
+            if at not in self.confirmed:
+                self._moved[at] = point
+            elif np.isfinite(miss) and abs(miss) > _CLOSE * self.amount:
+                region = self.search.region(self._cheap_loss(point) - miss)
+                if region.holds(1.5 * point[:, None])[0]:
+                    self._moved[at] = region.edge(1.5 * point, 10)
+        return {at: self.search.at(point[:, None]) for at, point in self._moved.items()}
+
+    def confirm(self, at: int, valuation: Columns) -> None:
+        """Take in the model's result for a scenario of `unconfirmed`. The run that is nearer to the amount is kept."""
+        loss, point = float(self.search.sheet.diversified_loss(valuation)[0]), self._moved[at]
+        if np.isfinite(error := abs(loss - self._cheap_loss(point))):
+            self.largest_error = max(self.largest_error, error)
+        if at not in self.confirmed or abs(loss - self.amount) < abs(self.confirmed[at] - self.amount):
+            self.points[at], self.confirmed[at] = point, loss
+
+    def _cheap_loss(self, point: Array) -> float:
+        return float(self.search.cheap.loss(self.search.at(point[:, None]))[0])
+
+
 @dataclass(frozen=True)
 class ReverseSearch:
     cheap: CheapLoss
+    sheet: BalanceSheet  # which says how that loss is counted
     scenarios: Scenarios
     stored: StoredTable
     loss: Array  # in the run's own scenarios
@@ -43,31 +98,81 @@ class ReverseSearch:
     seed: int
     tables: TableError | None = None
 
-    def __call__(self, target: str, amount: float) -> ReverseSolution:
-        rng, margin = stream(self.seed, "reverse stress", repr(amount)), self.cheap.margin
-        scores = (
-            None if self.scenarios.sampler else NormalScores.of(self.scenarios.sample(_SAMPLE, "reverse", repeats=True))
-        )
-        space = self.scenarios.sampler.risks if self.scenarios.sampler else scores
-        assert space is not None
+    @cached_property
+    def _space(self) -> Risks | NormalScores:
+        if self.scenarios.sampler:
+            return self.scenarios.sampler.risks
+        return NormalScores.of(self.scenarios.sample(_SAMPLE, "reverse", repeats=True))
 
-        def at(points: Array) -> Columns:
-            return space.from_normals(np.clip(points, -REACH, REACH))
+    def at(self, points: Array) -> Columns:
+        return self._space.from_normals(np.clip(points, -REACH, REACH))
 
-        region = Region(lambda points: self.cheap.loss(at(points)), amount, space.dimension)
+    def region(self, amount: float, resting: Sequence[str] = ()) -> Region:
+        """With any `resting` risks held at their base."""
+        held = {name: self.scenarios.base[name] for risk in resting for name in self.scenarios.members[risk]}
+
+        def loss(points: Array) -> Array:
+            return self.cheap.loss(dict(self.at(points)) | repeat(held, points.shape[1]))
+
+        return Region(loss, amount, self._space.dimension)
+
+    def ways(self, target: str, amount: float) -> Ways:
+        rng = stream(self.seed, "reverse stress", repr(amount))
+        points = design_points(self.region(amount), rng)
+        if points and self._space.dimension > len(self.scenarios.members):
+            points += self._led_by_other_risks(points, amount, rng)
+        return Ways(self, target, amount, points, rng)
+
+    def _led_by_other_risks(self, known: Sequence[Array], amount: float, rng: np.random.Generator) -> list[Array]:
+        """Under a t copula one shared variable stretches every risk, so the loss need not dip between two ways.
+
+        A way is then separate if the risk that leads it has next to no effect in the ways that are known.
+        """
+
+        def effects(point: Array) -> dict[str, float]:
+            scenario = self.at(point[:, None])
+            values = {name: float(each[0]) for name, each in scenario.items()}
+            found = self._effects(values, self.scenarios.base, float(self.cheap.loss(scenario)[0]))
+            return dict(zip(found, np.nan_to_num(list(found.values())).tolist(), strict=True))
+
+        points, seen = list(known), [effects(each) for each in known]
+        farthest = float(known[0] @ known[0]) - 2 * np.log(_LEAST_DENSITY)
+        while len(points) < MOST_WAYS and known[0].any():
+            leaders = [max(each, key=each.__getitem__) for each in seen]
+            point = other_way(self.region(amount), self.region(amount, leaders), rng)
+            if point is None or point @ point > farthest:
+                break
+            own = effects(point)
+            leader = max(own, key=own.__getitem__)
+            if any(each[leader] >= _LEAST_EFFECT * max(each.values()) for each in seen):
+                break
+            points.append(point)
+            seen.append(own)
+        return points[len(known) :]
+
+    def solution(self, ways: Ways) -> ReverseSolution:
+        target, amount, points, margin = ways.target, ways.amount, ways.points, self.cheap.margin
         in_run = float(np.average(self.loss >= amount, weights=self.weights))
-        points = design_points(region, rng)
         if not points:
             stress = ReverseStress(target=target, amount=amount, share_of_scenarios=in_run, basis=self.cheap.basis)
             missed = f"the search found no scenario that loses {number(amount)}, though some of the run's do."
             return ReverseSolution(stress, [], [missed] if in_run else [])
-        if scores:
-            chance = self._counted(scores, points, amount)
+
+        def off_by(points: Array) -> Array:
+            """No less than heavy runs have shown."""
+            return np.maximum(margin(self.at(points)) if margin else 0.0, ways.largest_error)
+
+        if isinstance(self._space, NormalScores):
+            chance = self._counted(self._space, points, amount)
+            if self.cheap.basis == "proxy":
+                off = float(off_by(np.transpose(points)).max())
+                lower, upper = (self._counted(self._space, points, amount + side * off) for side in (1, -1))
+                chance = replace(chance, ci_lower=lower.ci_lower, ci_upper=upper.ci_upper)
         else:
-            chance = probabilities(region, points, rng, (lambda each: margin(at(each))) if margin else None)
+            chance = probabilities(self.region(amount), points, ways.rng, off_by if margin else None)
         if self.tables and self._enough_lose(amount):
             chance = _with_table_error(chance, self.tables.of_mean((self.loss >= amount).astype(float)) / in_run)
-        return self._described(target, amount, in_run, np.transpose(points), at(np.transpose(points)), chance)
+        return self._described(ways, in_run, chance)
 
     def _enough_lose(self, amount: float) -> bool:
         return bool(np.count_nonzero(self.loss >= amount) >= _FEWEST_LOSING)
@@ -92,16 +197,18 @@ class ReverseSearch:
         upper = np.where(misses > 0, special.betaincinv(hits + 1, misses, 0.975), 1.0)
         return Probabilities(value, np.sqrt(np.maximum(variance, 0.0)), lower, upper)
 
-    def _described(
-        self, target: str, amount: float, in_run: float, points: Array, scenarios: Columns, chance: Probabilities
-    ) -> ReverseSolution:
+    def _described(self, ways: Ways, in_run: float, chance: Probabilities) -> ReverseSolution:
+        target, amount, points = ways.target, ways.amount, np.transpose(ways.points)
+        scenarios = self.at(points)
         cheap, base, members = self.cheap, self.scenarios.base, self.scenarios.members
         loss = cheap.loss(scenarios)
+        margins = cheap.margin(scenarios) if cheap.margin else np.zeros(len(loss))
+        confirmed = np.isin(np.arange(len(loss)), list(ways.confirmed))
         # A loss table is measured by its first column, which ranks its years.
         sample = self.scenarios.sample(256, "reverse")
         spreads = {name: float(sample[factors[0]].std()) for name, factors in members.items()}
         by_risk = {name: scenarios[factors[0]] for name, factors in members.items()}
-        outside = cheap.outside(scenarios)
+        outside = cheap.outside(scenarios) & ~confirmed
         order = np.argsort(-chance.value[:-1], kind="stable")
         listed = [at for at in order if chance.value[at] >= _LEAST_SHARE * chance.value[-1]]
         warnings = list(self._warnings(amount, outside[listed], chance, in_run))
@@ -111,6 +218,7 @@ class ReverseSearch:
         for rank, at in enumerate((each for each in listed if not refused[each]), 1):
             values = {name: float(scenarios[name][at]) for name in base}
             effects = self._effects(values, base, float(loss[at]))
+            lost, margin = (ways.confirmed[at], 0.0) if confirmed[at] else (float(loss[at]), float(margins[at]))
             described.append(
                 DesignPoint(
                     target=target,
@@ -121,9 +229,11 @@ class ReverseSearch:
                     probability_lower=float(chance.ci_lower[at]),
                     probability_upper=float(chance.ci_upper[at]),
                     distance=float(np.linalg.norm(points[:, at])),
-                    loss=float(loss[at]),
+                    loss=lost,
+                    loss_lower=lost - margin,
+                    loss_upper=lost + margin,
                     drivers=_drivers(values, effects, members, _distinguishing_factor(by_risk, spreads, at)),
-                    basis=cheap.basis,
+                    basis="confirmed" if confirmed[at] else cheap.basis,
                     extrapolated=bool(outside[at]),
                 )
             )
@@ -156,7 +266,7 @@ class ReverseSearch:
 
     def _warnings(self, amount: float, outside: Array, chance: Probabilities, in_run: float) -> Iterator[str]:
         if outside.any():
-            fate = "left out" if self.cheap.fallible else "an extrapolation, with no measured error"
+            fate = "left out" if self.cheap.fallible else "an extrapolation, whose error is untested"
             yield (
                 f"{outside.sum()} way(s) of losing {number(amount)} lie beyond what the {self.cheap.basis} was fitted "
                 f"to, and each is {fate}."

@@ -34,6 +34,11 @@ class AttributeSettings(Section):
         None,
         "Amounts to lose, or `own_funds`, for which to find the likeliest scenarios. Default: own funds, if known.",
     )
+    confirm: bool | None = option(
+        None,
+        "Whether to set aside a twentieth of `spend.runs`, to confirm reverse scenarios and stand-alone SCRs on a "
+        "firm's model. Default: use only runs that are left over.",
+    )
 
 
 class CategorySettings(Section):

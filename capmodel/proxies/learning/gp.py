@@ -79,6 +79,20 @@ class Process:
             variance[rows] = np.maximum(prior - np.einsum("ij,ij->j", explained, explained), _JITTER * prior)
         return np.sqrt(variance)
 
+    def correlation(self, one: Points, other: Points) -> Array:
+        """Between the posterior's errors at each of these points and at its partner among the others."""
+        columns = [self._term_columns(each.x) for each in (one, other)]
+        explained, variances = [], []
+        for points, own in zip((one, other), columns, strict=True):
+            cross = LEVEL + own @ self.columns.T + sum(each.between(points, self.points) for each in self.kernels)
+            explained.append(whitened(self.whitener, cross.T))
+            prior = LEVEL + np.square(own).sum(axis=1) + sum(each.diagonal(points) for each in self.kernels)
+            variances.append(np.maximum(prior - np.square(explained[-1]).sum(axis=0), _JITTER * prior))
+        shared = LEVEL + (columns[0] * columns[1]).sum(axis=1)
+        shared += sum(each.between(one, other).diagonal() for each in self.kernels)
+        covariance = shared - (explained[0] * explained[1]).sum(axis=0)
+        return np.asarray(np.clip(covariance / np.sqrt(variances[0] * variances[1]), -1, 1))
+
     def sd_of_mean(self, points: Points) -> float:
         """Of the mean of the latent values at these points."""
         columns = self._term_columns(points.x).mean(axis=0)

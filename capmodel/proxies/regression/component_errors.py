@@ -22,8 +22,10 @@ Tested = tuple[Observations, RegressionProxy]
 
 
 def write_component_errors(out: Path, context: FitContext, held_out: Tested, fitted_on: Tested | None) -> None:
-    """Heavy results beside those of a proxy that has not seen them, and of one that has. Only entities need it."""
-    if not context.assumptions.balance.by_components or held_out[0].results.keys() != held_out[1].parts.keys():
+    """Heavy results beside those of a proxy that has not seen them, and of one that has."""
+    seen, proxy = held_out
+    in_parts = context.assumptions.balance.by_components or (len(proxy.parts) > 1 and not proxy.overlays)
+    if not in_parts or seen.results.keys() != proxy.parts.keys():
         return
     parts = [_rows(*held_out, held_out=True)]
     if fitted_on:
@@ -48,6 +50,38 @@ def _valuation(components: Columns) -> dict[str, Array]:
 
 
 @dataclass(frozen=True)
+class ComponentErrors:
+    """Measures the error in any loss that is made from the components."""
+
+    proxy: RegressionProxy
+    columns: Columns  # of the table that `write_component_errors` wrote
+
+    def envelope(self, loss: Callable[[Columns], Array]) -> tuple[Envelope, Array]:
+        """And its usage, as `measure_envelope` gives it. `loss` takes a valuation."""
+        proxy, columns = self.proxy, self.columns
+        assert proxy.envelope is not None
+        held, unit = columns["held_out"], proxy.domain.unit_rows(_prefixed(columns, "factor:"))
+        heavy, fitted = (_valuation(_prefixed(columns, prefix)) for prefix in ("heavy:", "proxy:"))
+        kind = "constant" if len(proxy.envelope.below) == 1 or held.all() else "boundary"
+        rounding = 1e-11 * max(float(np.abs(each).max()) for each in heavy.values()) + 1e-300
+        # A proxy that was rolled forward keeps its old bounds where its back-test gives narrower ones.
+        kept = 1.0
+        if held.all():
+            tested = measure_envelope(unit, heavy["loss"] - fitted["loss"], "constant", rounding)[0]
+            kept = max(1.0, float(np.mean(proxy.envelope(unit)) / tested.above[0]))
+        errors = loss(heavy) - loss(fitted)
+        envelope, usage = measure_envelope(unit[:, held], errors[held], kind, rounding)
+        return envelope.scaled(kept * float(envelope.usage(unit, errors).max(initial=1.0))), usage
+
+    def margin(self, loss: Callable[[Columns], Array], prudence: float) -> Callable[[Columns], Array]:
+        """How far that loss may be off in any scenarios, to either side."""
+        envelope, domain = self.envelope(loss)[0], self.proxy.domain
+        return lambda factors: np.where(
+            domain.outside(factors), np.inf, prudence * np.maximum(*envelope(domain.unit_rows(factors)))
+        )
+
+
+@dataclass(frozen=True)
 class GroupEnvelopes:
     """Each is measured as the total's is, on the errors of that very loss: errors that offset in the total
     need not offset in an entity, or once shares and ring-fencing are applied."""
@@ -60,26 +94,12 @@ class GroupEnvelopes:
 
     @classmethod
     def measured(cls, sheet: BalanceSheet, proxy: RegressionProxy, table: StoredTable) -> "GroupEnvelopes":
-        assert proxy.envelope is not None
-        columns = table.read()
-        held, unit = columns["held_out"], proxy.domain.unit_rows(_prefixed(columns, "factor:"))
-        heavy, fitted = (_valuation(_prefixed(columns, prefix)) for prefix in ("heavy:", "proxy:"))
-        kind = "constant" if len(proxy.envelope.below) == 1 else "boundary"
-        rounding = 1e-11 * max(float(np.abs(each).max()) for each in heavy.values()) + 1e-300
-        # A proxy that was rolled forward keeps its old bounds where its back-test gives narrower ones.
-        kept = 1.0
-        if held.all():
-            tested = measure_envelope(unit, heavy["loss"] - fitted["loss"], "constant", rounding)[0]
-            kept = max(1.0, float(np.mean(proxy.envelope(unit)) / tested.above[0]))
-        usages = []
+        errors, usages = ComponentErrors(proxy, table.read()), []
 
         def envelope_of(loss: Callable[[Columns], Array]) -> Envelope:
-            errors = loss(heavy) - loss(fitted)
-            envelope, usage = measure_envelope(
-                unit[:, held], errors[held], "constant" if held.all() else kind, rounding
-            )
+            envelope, usage = errors.envelope(loss)
             usages.append(usage)
-            return envelope.scaled(kept * float(envelope.usage(unit, errors).max(initial=1.0)))
+            return envelope
 
         entities = {each.name: envelope_of(partial(sheet.entity_loss, each)) for each in sheet.entities}
         diversified = envelope_of(sheet.diversified_loss) if sheet.diversified else Envelope.constant(0.0)

@@ -1,0 +1,175 @@
+"""The figures around the SCR: their proxy error, the runs that confirm them, and one number for one thing."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.support import TWO_NORMALS, kth_largest
+
+STOP_LOSS = """
+import numpy as np
+
+def loss(f):
+    parts = {"cat": f["storm"] - np.clip(f["storm"] - 60, 0, 200), "assets": -250 * np.expm1(0.15 * f["equity"])}
+    return parts | {"stop_loss": -np.clip(sum(parts.values()) - 110, 0, 90)}
+"""
+STORMY = """
+seed: 2
+risks:
+  scenarios: 4000
+  factors: {storm: {dist: lognormal, mean: 20, sd: 35}, equity: {dist: normal, mean: 0, sd: 1}}
+  base: {storm: 0}
+model: {type: python, function: model.py:loss}
+"""
+PYTHON = "model: {type: python, function: model.py:loss}"
+# The model is 20 a + 10 b + a², which this proxy bounds.
+ROUGH = "proxy: {method: given, loss: 20 * a + 10 * b, lower: 20 * a + 10 * b, upper: 20 * a + 10 * b + 1.5 * a * a}"
+
+
+def curved(job, *sections):
+    job.write("model.py", "def loss(f):\n    return 20 * f['a'] + 10 * f['b'] + f['a'] ** 2")
+    job.config(TWO_NORMALS, PYTHON, ROUGH, *sections)
+
+
+def part(job, kind, name):
+    (row,) = job.rows("attribute/capital", kind=kind, name=name)
+    return row
+
+
+def test_a_learnt_proxy_s_intervals_hold_a_layer_and_a_stop_loss_that_cannot_lose(job):
+    job.write("model.py", STOP_LOSS)
+    sheet = "balance_sheet: {entities: {risks: [cat, stop_loss], funds: [assets]}}"
+    job.config(STORMY, sheet, "proxy: {method: learning}\nspend: {runs: 70}\nattribute: {reverse_stress: [170]}")
+    (way, *_) = job.run("attribute")["reverse_stress"][0]["ways"]
+    for kind, name, truth in (("factor", "storm", 60), ("component", "stop_loss", 0)):
+        row = part(job, kind, name)
+        assert row["standalone_lower"] <= truth <= row["standalone_upper"] < np.inf
+
+    model = {}
+    exec(STOP_LOSS, model)
+    moves = {row["factor"]: row["value"] for row in job.rows("attribute/reverse_scenarios", way=1)}
+    assert way["loss_lower"] - 1e-9 <= sum(model["loss"](moves).values()) <= way["loss_upper"] + 1e-9
+
+    # An entity has one SCR, with one interval, in each table that gives it.
+    exact = model["loss"](job.table("simulate/scenarios"))
+    for entity in job.rows("attribute/entities"):
+        (point,) = job.rows("attribute/percentiles", name=entity["entity"], level=0.995)
+        assert (point["loss"], point["lower"], point["upper"]) == (
+            entity["scr"],
+            entity["scr_lower"],
+            entity["scr_upper"],
+        )
+        assert part(job, "entity", entity["entity"])["standalone"] == entity["scr"]
+    (point,) = job.rows("attribute/percentiles", name="funds", level=0.9)
+    assert -np.inf < point["lower"] <= kth_largest(exact["assets"], 0.9) <= point["upper"] < np.inf
+
+
+def test_a_proxy_s_bounds_reach_every_figure_by_factor(job):
+    curved(job, "categories: {all: [a, b]}")
+    summary, scenarios = job.run("attribute"), job.table("simulate/scenarios")
+    a = kth_largest(scenarios["a"], 0.995)
+    row = part(job, "factor", "a")
+    assert row["standalone"] == pytest.approx(20 * a) and "heavy_runs" not in summary
+    assert row["standalone"] + 2 * row["standalone_error"] < 20 * a + a**2 < row["standalone_upper"]
+    whole = 20 * scenarios["a"] + 10 * scenarios["b"] + scenarios["a"] ** 2
+    for name, exact in (("a", 20 * scenarios["a"] + scenarios["a"] ** 2), ("all", whole)):
+        (point,) = job.rows("attribute/percentiles", name=name, level=0.99)
+        assert point["loss"] + 3 < kth_largest(exact, 0.99) < point["upper"] < point["loss"] + 15
+
+
+def test_a_few_runs_settle_a_stand_alone_scr_and_move_a_reverse_scenario_onto_the_model(job):
+    curved(job, "spend: {runs: 200}\nattribute: {confirm: true, reverse_stress: [80]}")
+    summary, a = job.run("attribute"), kth_largest(job.table("simulate/scenarios")["a"], 0.995)
+    assert summary["confirmed_standalones"] == ["a"] and summary["heavy_runs"] == 4
+    (point,) = job.rows("attribute/percentiles", name="a", level=0.995)
+    for figure in (part(job, "factor", "a")["standalone"], point["loss"], point["lower"], point["upper"]):
+        assert figure == pytest.approx(20 * a + a**2)
+    (way,) = summary["reverse_stress"][0]["ways"]
+    moves = {row["factor"]: row["value"] for row in job.rows("attribute/reverse_scenarios")}
+    assert way["basis"] == "confirmed"
+    assert way["loss"] == pytest.approx(20 * moves["a"] + 10 * moves["b"] + moves["a"] ** 2) == pytest.approx(80, abs=3)
+    assert job.run("attribute", "--force") == summary
+
+
+@pytest.mark.parametrize(
+    ("sections", "runs"),
+    [
+        ("spend: {runs: 200}", 2),  # left over by target-exact
+        ("spend: {runs: 12}", 0),
+        ("spend: {runs: 12}\nattribute: {confirm: true}", 2),
+        ("spend: {runs: 200}\nattribute: {confirm: false}", 0),
+        ("spend: {runs: 200, trips: 1}\nattribute: {confirm: true}", 0),
+        ("spend: {runs: 200, trips: 3}\nattribute: {confirm: true, reverse_stress: [80]}", 3),
+    ],
+)
+def test_confirming_stays_within_the_caps(job, sections, runs):
+    curved(job, sections, "target_exact: {audit: 0}")
+    summary = job.run("attribute")
+    assert summary.get("heavy_runs", 0) == runs
+    assert summary["heavy_runs_in_all_stages"] <= int(sections.split()[2].strip(",}"))
+
+
+def test_a_regression_s_components_have_intervals_for_their_own_errors(job):
+    job.write("model.py", "def loss(f):\n    return {'plain': 20 * f['a'], 'kinked': 30 * (f['b'] > 0) * f['b']}")
+    job.config(TWO_NORMALS, PYTHON, "proxy: {method: ols}\ntarget_exact: {budget: 20}")
+    job.run("attribute")
+    plain, kinked = (part(job, "component", name) for name in ("plain", "kinked"))
+    truth = 30 * kth_largest(job.table("simulate/scenarios")["b"], 0.995)
+    assert kinked["standalone_lower"] < truth < kinked["standalone_upper"] < np.inf
+    widths = [(row["standalone_upper"] - row["standalone_lower"]) / row["standalone_error"] for row in (plain, kinked)]
+    assert widths[0] < 6 < widths[1]
+
+
+def test_a_ring_fenced_fund_s_surplus_takes_its_loss_before_the_group_s_own_funds_do(job):
+    job.config(
+        TWO_NORMALS,
+        "model: {type: formula, components: {main: 20 * a, fund: 40 * b}}",
+        """
+        balance_sheet:
+          entities:
+            main: {components: [main], own_funds: 60}
+            fund: {components: [fund], own_funds: 300, ring_fenced: true}
+        """,
+    )
+    (stress,) = job.run("attribute")["reverse_stress"]
+    # Own funds are gone if `main` alone loses what the group counts, or if both together lose all 360.
+    chance = stats.norm.sf(stress["amount"] / 20) + stats.norm.sf(360 / np.hypot(20, 40))
+    assert stress["probability"] == pytest.approx(chance, rel=0.1, abs=0) and len(stress["ways"]) == 2
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_under_a_t_copula_each_peril_has_its_own_way(job, seed):
+    job.config(
+        f"""
+        seed: {seed}
+        risks:
+          scenarios: 2000
+          factors:
+            storm: {{dist: lognormal, mean: 20, sd: 35}}
+            quake: {{dist: lognormal, mean: 6, sd: 25}}
+            other: {{dist: normal, mean: 0, sd: 70}}
+          copula: {{type: t, dof: 6}}
+          base: {{storm: 0, quake: 0}}
+        model: {{type: formula, loss: storm + quake + other}}
+        attribute: {{reverse_stress: [700]}}
+        """
+    )
+    (stress,) = job.run("attribute")["reverse_stress"]
+    shares = {way["drivers"].split()[0]: way["probability"] / stress["probability"] for way in stress["ways"]}
+    assert shares == {"storm": pytest.approx(0.58, abs=0.06), "quake": pytest.approx(0.42, abs=0.06)}
+
+
+def test_a_linear_loss_has_one_way_under_a_t_copula(job):
+    job.config(TWO_NORMALS + "  copula: {type: t, dof: 4}", "model: {type: formula, loss: a + b}")
+    assert len(job.run("attribute", "attribute.reverse_stress=5")["reverse_stress"][0]["ways"]) == 1
+
+
+def test_the_total_s_percentiles_say_that_they_hold_an_added_scr(job):
+    sheet = "balance_sheet: {entities: {main: [main], apart: {components: [apart], diversify: false}}}"
+    job.config(TWO_NORMALS, "model: {type: formula, components: {main: 20 * a, apart: 40 * b}}", sheet)
+    job.run("run")
+    means = {row["name"]: row for row in job.rows("attribute/percentiles", statistic="mean")}
+    added = 40 * kth_largest(job.table("simulate/scenarios")["b"], 0.995)
+    assert (means["loss"]["added_scr"], means["main"]["added_scr"]) == (pytest.approx(added), 0)
+    assert means["loss"]["loss"] - added == pytest.approx(means["main"]["loss"])
+    assert f"holds an added SCR of {added:.1f}" in (job.out / "report.html").read_text()
