@@ -28,6 +28,7 @@ class Context:
     cost_of: Mapping[str, Callable[["Context"], CostEstimate | None]]  # by stage
     stage: str = ""  # the one being computed
     says_warnings: bool = True
+    said: set[str] = field(default_factory=set)  # the stages' warnings so far, so that none is said twice
     fingerprints: Fingerprints = field(default_factory=Fingerprints)
     upstream: Upstream = field(init=False)  # set once the run folder is locked
 

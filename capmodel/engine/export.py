@@ -1,5 +1,6 @@
 """A run's headline figures and tables, for a spreadsheet."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,9 @@ from capmodel.engine.overview import Overview, left_out_notes
 from capmodel.engine.stage import Stage
 from capmodel.errors import InputError
 from capmodel.files.store.files import csv_text, write_atomically
-from capmodel.report.workbook import workbook
+from capmodel.report.results.base import Headline
+from capmodel.report.wording import joined
+from capmodel.report.workbook import OF_REQUIREMENT, UNIT, workbook
 
 _MOST_ROWS = 100_000
 
@@ -23,6 +26,24 @@ def _tables(whole: Overview, stages: Mapping[str, Stage]) -> dict[str, Mapping[s
             if name not in stages[stage].by_scenario and run.table(stage, name).count <= _MOST_ROWS:
                 tables[f"{stage}-{name}"] = run.table(stage, name).file.read().to_pydict()
     return tables
+
+
+def _headline(headline: Headline, unit: str | None) -> dict[str, list[Any]]:
+    """The figures at the top of the board's page, in words, each with its 95% interval where it has one."""
+    scr = joined("Solvency Capital Requirement", headline.scr_basis)
+    rows = [(scr, headline.scr, headline.ci_lower, headline.ci_upper, unit or "amount")]
+    held = headline.solvency
+    if held and math.isfinite(held.own_funds):
+        funds = "Eligible own funds" if held.tiers_bind else "Own funds"
+        ends = held.solvency_ratio_ci_lower, held.solvency_ratio_ci_upper
+        rows.append((funds, held.eligible_own_funds, math.nan, math.nan, unit or "amount"))
+        rows.append(("Solvency ratio", held.solvency_ratio, *ends, OF_REQUIREMENT))
+    if held and held.reported and held.reported.mcr is not None:
+        rows.append(("Minimum Capital Requirement", held.reported.mcr, math.nan, math.nan, unit or "amount"))
+        if held.reported.mcr_ratio is not None:
+            rows.append(("Cover of the MCR", held.reported.mcr_ratio, math.nan, math.nan, OF_REQUIREMENT))
+    headings = ("Figure", "Value", "95% interval, from", "95% interval, to", UNIT)
+    return dict(zip(headings, map(list, zip(*rows, strict=True)), strict=True))
 
 
 def export_csv(whole: Overview, stages: Mapping[str, Stage], folder: Path) -> list[Path]:
@@ -48,6 +69,7 @@ def export_xlsx(whole: Overview, stages: Mapping[str, Stage], path: Path) -> Pat
     ]
     notes += [("left out", f"{each} has a row for every scenario, or is too long") for each in long]
     sheets = {
+        **({"headline": _headline(whole.headline, whole.run.index["config"].get("unit"))} if whole.headline else {}),
         "summary": tables.pop("summary"),
         "notes": {"kind": [kind for kind, _ in notes], "note": [text for _, text in notes]},
     }

@@ -36,8 +36,22 @@ class Overview:
 
     @property
     def warnings(self) -> list[str]:
-        own = [f"{stage}: {text}" for stage, result in self.results.items() for text in result.warnings or ()]
+        own = [f"{stage}: {text}" for text, stage in self._first_to_warn.items()]
         return table_warnings(stored_records(self.run, self.results)) + own + list(self.notes)
+
+    @property
+    def bare_warnings(self) -> list[str]:
+        """Without their stages' names, for a command that puts its own before them."""
+        return [*table_warnings(stored_records(self.run, self.results)), *self._first_to_warn, *self.notes]
+
+    @property
+    def _first_to_warn(self) -> dict[str, str]:
+        """By each distinct warning, the first stage that gave it."""
+        stages: dict[str, str] = {}
+        for stage, result in self.results.items():
+            for text in result.warnings or ():
+                stages.setdefault(text, stage)
+        return stages
 
     @property
     def failures(self) -> list[str]:

@@ -205,7 +205,9 @@ def _bring_up_to_date(
     for warning in table_warnings(stored_records(folder, [name])):
         warn_once(warning)
     for warning in (stage.read(folder.summary(name)).warnings or ()) if context.says_warnings else ():
-        log.warning(f"{name}: {warning}")
+        if warning not in context.said:
+            context.said.add(warning)
+            log.warning(f"{name}: {warning}")
 
 
 def _with_warnings(context: Context, name: str, result: Result) -> Result:

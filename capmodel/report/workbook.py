@@ -8,6 +8,8 @@ from datetime import datetime
 from typing import Any
 
 _LONGEST_NAME, _LONGEST_TEXT, _WIDEST = 31, 32_767, 60
+# A sheet with this column says in it what each row's numbers are: amounts, or ratios to a requirement.
+UNIT, OF_REQUIREMENT = "Unit", "of the requirement"
 _PERCENTAGES = ("share", "solvency_ratio", "mcr_ratio", "outcome_percentile", "within")
 
 
@@ -29,6 +31,8 @@ def workbook(sheets: Mapping[str, Mapping[str, Sequence[Any]]]) -> bytes:
                 for row, cell in enumerate(cells, 1):
                     if name == "value" and "figure" in columns:  # each row is of its own kind
                         code = _number_format(columns["figure"][row - 1], [cell])
+                    elif UNIT in columns:
+                        code = "0.0%" if columns[UNIT][row - 1] == OF_REQUIREMENT else _number_format("", [cell])
                     _write(sheet, row, at, cell, formats[code], formats["@"])
                 longest = max((len(each) for each in (name, *cells) if isinstance(each, str)), default=0)
                 sheet.set_column(at, at, min(max(longest + 3, 14), _WIDEST))

@@ -1,9 +1,14 @@
 """The figures around the SCR: their proxy error, the runs that confirm them, and one number for one thing."""
 
 import numpy as np
+import openpyxl
 import pytest
 from scipy import stats
 
+from capmodel.engine import overview
+from capmodel.files.store.folder import RunFolder
+from capmodel.proxies.saved import load_proxy
+from capmodel.report.results.base import Result
 from tests.support import TWO_NORMALS, kth_largest
 
 STOP_LOSS = """
@@ -173,3 +178,35 @@ def test_the_total_s_percentiles_say_that_they_hold_an_added_scr(job):
     assert (means["loss"]["added_scr"], means["main"]["added_scr"]) == (pytest.approx(added), 0)
     assert means["loss"]["loss"] - added == pytest.approx(means["main"]["loss"])
     assert f"holds an added SCR of {added:.1f}" in (job.out / "report.html").read_text()
+
+
+def test_the_workbook_opens_on_the_headline_in_words(job):
+    job.config(TWO_NORMALS, "model: {type: formula, loss: 20 * a}\nunit: EUR m\nbalance_sheet: {own_funds: 100}")
+    summary = job.run("attribute") | job.run("simulate")
+    assert job.cli("report", "out", "--xlsx").code == 0
+    _, scr, funds, ratio = openpyxl.load_workbook(job.out / "report.xlsx").active
+    figures = [pytest.approx(summary[key]) for key in ("scr", "ci_lower", "ci_upper")]
+    assert [cell.value for cell in scr] == ["Solvency Capital Requirement", *figures, "EUR m"]
+    assert [(row[0].value, row[1].value, row[1].number_format) for row in (funds, ratio)] == [
+        ("Own funds", 100, "#,##0.00"),
+        ("Solvency ratio", pytest.approx(100 / summary["scr"]), "0.0%"),
+    ]
+
+
+def test_a_warning_that_two_stages_give_is_said_once(monkeypatch):
+    monkeypatch.setattr(overview, "stored_records", lambda *_: {})
+    monkeypatch.setattr(overview, "table_warnings", lambda _: [])
+    whole = overview.Overview(None, {"first": Result(warnings=["a"]), "second": Result(warnings=["a", "b"])})
+    assert (whole.warnings, whole.bare_warnings) == (["first: a", "second: b"], ["a", "b"])
+
+
+def test_explain_has_a_learnt_proxy_s_error_in_the_middle_of_the_distribution_too(job):
+    job.write("model.py", "import numpy as np\ndef loss(f):\n    return 20 * f['a'] + 5 * np.sin(3 * f['a'] * f['b'])")
+    job.config(TWO_NORMALS, PYTHON, "proxy: {method: learning}\nspend: {runs: 35, trips: 1}\ncapital: {level: 0.6}")
+    job.run("target-exact", out="old")
+    job.run("target-exact", "seed=2", "capital.level=0.7", out="new")
+    proxy = load_proxy(RunFolder(job.folder / "old"))
+    bounds = proxy.estimate(job.table("simulate/scenarios", out="new"))
+    steps = {row["step"]: row for row in job.cli("diff", "old", "new", "--explain", "--json").json["waterfall"]}
+    width = kth_largest(bounds.upper, 0.6) - kth_largest(bounds.lower, 0.6)
+    assert steps["sampling"]["upper"] - steps["sampling"]["lower"] >= width > 1

@@ -151,7 +151,7 @@ def compute(context: Context, out: Path) -> ChangeResult:
         if before is not None and not grouped_alike(before, after):
             warned.setdefault(_REGROUPED, []).append(name)
         ran = not after.is_restated and after.run is not plan.earlier
-        for warning in after.run.warnings if ran else after.warnings:
+        for warning in after.run.bare_warnings if ran else after.warnings:
             warned.setdefault(warning, []).append(name)
         failures += [f"{name}: {each}" for each in after.run.failures] if ran else []
     write_table(out / "steps.parquet", from_rows([each.to_row() for each in figures]))

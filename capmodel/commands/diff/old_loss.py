@@ -1,13 +1,10 @@
 """The old run's loss function, with bounds, from whatever its folder holds. It takes no heavy run."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from capmodel.arrays import Array, Columns, concatenate, take
-from capmodel.capital.bounds import Estimate
+from capmodel.arrays import Array, Columns, concatenate
 from capmodel.commands.bound import BoundResult
 from capmodel.engine.overview import Overview
 from capmodel.models.registry import model_named
@@ -15,9 +12,6 @@ from capmodel.proxies.cheap_loss import CheapLoss
 from capmodel.proxies.saved import load_proxy
 from capmodel.proxies.surrogate import check_surrogate
 from capmodel.report.results.proxy import ProxyResult
-
-# A learnt proxy's bounds are slow, and are found only for this share of the scenarios, the worst.
-_BOUNDED_SHARE = 0.1
 
 
 def old_loss(earlier: Overview, factors: Sequence[str], same_model: Overview | None) -> tuple[CheapLoss, str]:
@@ -28,11 +22,9 @@ def old_loss(earlier: Overview, factors: Sequence[str], same_model: Overview | N
     run, model = earlier.run, earlier.run.index["config"]["model"]
     if model and (function := model_named(model["type"]).loss_from_record(model)):
         return CheapLoss.exact(function), f"the old {model['type']}"
-    if (fitted := earlier.results.find(ProxyResult)) is not None:
+    if earlier.results.find(ProxyResult) is not None:
         bound = earlier.results.find(BoundResult)
         proxy = CheapLoss.of_proxy(load_proxy(run), method="certified", prudence=bound.prudence if bound else 1.0)
-        if fitted.settled:
-            proxy = replace(proxy, estimate=partial(_worst_bounded, proxy))
         return proxy, "the old proxy"
     runs = [earlier, *([same_model] if same_model and not same_model.results.find(ProxyResult) else [])]
     known = [each.run.table(str(each.source), "losses").column("loss") for each in runs]
@@ -46,12 +38,3 @@ def old_loss(earlier: Overview, factors: Sequence[str], same_model: Overview | N
     surrogate = check_surrogate(scenarios_at, np.concatenate(known))
     whose = "both runs'" if len(runs) > 1 else "the old"
     return surrogate.as_cheap_loss(), f"a surrogate fitted to {whose} losses"
-
-
-def _worst_bounded(proxy: CheapLoss, scenarios: Columns) -> Estimate:
-    """Bounds for the worst scenarios only. Each of the others is taken at the proxy's loss."""
-    loss = proxy.loss(scenarios)
-    worst = np.flatnonzero(loss >= np.quantile(loss, 1 - _BOUNDED_SHARE, method="lower"))
-    found, lower, upper = proxy.estimate(take(scenarios, worst)), loss.copy(), loss.copy()
-    lower[worst], upper[worst] = found.lower, found.upper
-    return Estimate(loss, lower, upper)
