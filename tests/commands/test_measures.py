@@ -144,3 +144,17 @@ def test_nested_simulation_gives_its_shortfall_as_the_scr(job):
     summary = job.run("mlmc-scr", "mlmc={budget: 100000}", "capital.measure=es")
     assert summary["scr"] == plain["es"] > plain["scr"]
     assert (summary["ci_lower"], summary["ci_upper"]) == (plain["es_ci_lower"], plain["es_ci_upper"])
+
+
+def test_a_what_if_and_a_weighted_allocation_take_the_measure(job):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((2, 2000))
+    copies = np.tile([1, 3], 1000)
+    job.csv("scenarios.csv", a=a, b=b, weight=copies)
+    job.config("risks: {file: scenarios.csv, weights: weight}", FORMULA, ES, "what_if: {still: {a: 0}}")
+    summary = job.run("run", "capital.less_mean=true")
+    order = np.argsort(-np.repeat(3 * a + 4 * b, copies))
+    part = np.repeat(3 * a, copies)
+    row = job.rows("attribute/capital", kind="factor", name="a")[0]
+    assert row["contribution"] == pytest.approx(part[order[:200]].mean() - part.mean(), rel=0.02)
+    assert [each["scr"] for each in job.rows("what-if/results")] == pytest.approx([summary["scr"]])

@@ -24,6 +24,7 @@ from capmodel.proxies.learning.record import Batch, RunRecord
 from capmodel.proxies.learning.shortfall import (
     ExcessDesign,
     MeanDesign,
+    around,
     difference,
     mean_interval,
     posterior_mean,
@@ -140,7 +141,8 @@ class Assessor:
             return main
         depth = float(tail_probability(self._problem.main.measure.level)) * float(mass.sum())
         value = shortfall_at(forecast.value, mass, depth)
-        lower, upper = self._of_shortfall(0)[0] if depths.shortfall else posterior_shortfall(forecast, mass, depth)
+        sds = self._problem.constants.posterior_sds
+        lower, upper = self._of_shortfall(0)[0] if depths.shortfall else posterior_shortfall(forecast, mass, depth, sds)
         return Figure.statistical(value, min(lower, value), max(upper, value))
 
     def _with_interval(self, at: int, value: float) -> tuple[Figure, str, list[DesignInterval]]:
@@ -151,9 +153,9 @@ class Assessor:
             ends = value, value
         elif depths.less_mean and found:
             found.append(mean_interval(self._mean_designs[at], mass))
-            ends = difference(ends, (found[-1].lower, found[-1].upper))
+            ends = difference(ends, around(found[-1], float(np.average(forecast.value, weights=mass))))
         elif depths.less_mean:
-            ends = difference(ends, posterior_mean(forecast, mass))
+            ends = difference(ends, posterior_mean(forecast, mass, self._problem.constants.posterior_sds))
         figure = Figure.statistical(value, min(ends[0], value), max(ends[1], value))
         return figure, DESIGN if found else POSTERIOR, found
 
@@ -162,8 +164,8 @@ class Assessor:
         rounds, depth = self._designs[at][0], float(depths.depths[0])
         if rounds and forecast.value.max() < RUIN / 2:
             found = sum_interval(rounds, float(at_depths(forecast.value, mass, depths.depths)[0]), depth)
-            return (found.lower, found.upper), [found]
-        return posterior_shortfall(forecast, mass, depth), []
+            return around(found, depths.of_tail(forecast.value, mass)), [found]
+        return posterior_shortfall(forecast, mass, depth, self._problem.constants.posterior_sds), []
 
     def _of_ranks(self, at: int) -> tuple[tuple[float, float], list[DesignInterval]]:
         """Each stretch of ranks is taken to be out by as much as its central one."""

@@ -28,10 +28,6 @@ from capmodel.proxies.learning.estimation import (
 )
 from capmodel.proxies.learning.proxy import Forecast
 
-# With no design, every loss is taken to be out by this many sds the same way. Far beyond the results, the errors of a
-# whole region go together. `python -m benchmarks.shortfall` measures the coverage.
-POSTERIOR_SDS = 1.5
-
 
 def _excess(centre: Array, sd: Array, level: float) -> Array:
     """E(y − level)₊ under a logistic law."""
@@ -115,13 +111,23 @@ def mean_interval(rounds: Sequence[RoundDesign], mass: Array) -> DesignInterval:
     return replace(sum_interval(rounds, 0.0, float(mass.sum())), part=":mean")
 
 
-def posterior_shortfall(forecast: Forecast, mass: Array, depth: float) -> tuple[float, float]:
-    lower, upper = all_out_by(forecast, POSTERIOR_SDS)
+def around(interval: DesignInterval, value: float) -> tuple[float, float]:
+    """The design's interval, and as much to each side of the figure, which is read from a later proxy.
+
+    A sum's residuals have heavy tails, so the design's interval alone covers somewhat less often than it should.
+    """
+    margin = (interval.upper - interval.lower) / 2
+    return min(interval.lower, value - margin), max(interval.upper, value + margin)
+
+
+def posterior_shortfall(forecast: Forecast, mass: Array, depth: float, sds: float) -> tuple[float, float]:
+    """For want of a design. Far from the results a whole region's errors go together, so none is taken to cancel."""
+    lower, upper = all_out_by(forecast, sds)
     return shortfall_at(lower, mass, depth), shortfall_at(upper, mass, depth)
 
 
-def posterior_mean(forecast: Forecast, mass: Array) -> tuple[float, float]:
-    lower, upper = all_out_by(forecast, POSTERIOR_SDS)
+def posterior_mean(forecast: Forecast, mass: Array, sds: float) -> tuple[float, float]:
+    lower, upper = all_out_by(forecast, sds)
     return float(np.average(lower, weights=mass)), float(np.average(upper, weights=mass))
 
 
