@@ -19,7 +19,7 @@ from capmodel.capital.figures import Bounded, Measure
 from capmodel.files.store.parquet import StoredTable
 
 FIRMS = ROOT / "benchmarks" / "firms"
-FIRST_SEED = 901  # no constant was chosen on these
+FIRST_SEED = 901
 LAWS = {"normal": stats.norm(), "t(5)": stats.t(5), "lognormal": stats.lognorm(1)}
 MEASURES = {
     "es 99%": ("capital={measure: es, level: 0.99}", 0.99),
