@@ -152,15 +152,17 @@ def with_margins(
     return replace(curve, margins=np.where(np.isnan(margins), np.inf, margins))
 
 
-def edges_of_tail(ordered: Array, loss: Array, scr: float) -> Array:
-    """Of a factor's sorted values, those that lose the stand-alone SCR or more, beside one that does not.
+def deciding_values(ordered: Array, loss: Array, scr: float) -> Array:
+    """Of a factor's sorted values: the edges of its tail, which loses the stand-alone SCR or more; and any end of its
+    range outside that tail, where the model may lose more than the proxy knows.
 
-    A rising or a falling loss has one, and a loss on both sides has two. So long as the model loses more within these
-    edges than at them, and less outside, its stand-alone SCR lies between its least and its greatest loss at them.
+    If the model's loss has no peak or trough between these, its stand-alone SCR is no less than its least loss at an
+    edge, and no more than its greatest at any of them. There are none if every value is in the tail.
     """
     inside = loss >= scr
     changes = np.flatnonzero(inside[1:] != inside[:-1])
-    return np.unique(ordered[changes + inside[changes + 1]])
+    ends = ordered[[0, -1]][~inside[[0, -1]]]
+    return np.union1d(ordered[changes + inside[changes + 1]], ends)
 
 
 def largest_size(losses: Array) -> float:

@@ -85,7 +85,7 @@ def test_a_proxy_s_bounds_reach_every_figure_by_factor(job):
 def test_a_few_runs_settle_a_stand_alone_scr_and_move_a_reverse_scenario_onto_the_model(job):
     curved(job, "spend: {runs: 200}\nattribute: {confirm: true, reverse_stress: [80]}")
     summary, a = job.run("attribute"), kth_largest(job.table("simulate/scenarios")["a"], 0.995)
-    assert summary["confirmed_standalones"] == ["a"] and summary["heavy_runs"] == 4
+    assert summary["confirmed_standalones"] == ["a"] and summary["heavy_runs"] == 5
     (point,) = job.rows("attribute/percentiles", name="a", level=0.995)
     for figure in (part(job, "factor", "a")["standalone"], point["loss"], point["lower"], point["upper"]):
         assert figure == pytest.approx(20 * a + a**2)
@@ -96,15 +96,25 @@ def test_a_few_runs_settle_a_stand_alone_scr_and_move_a_reverse_scenario_onto_th
     assert job.run("attribute", "--force") == summary
 
 
+def test_a_tail_that_the_proxy_missed_keeps_a_confirmed_interval_open(job):
+    job.write("model.py", "def loss(f):\n    return 20 * abs(f['a']) + f['b']")
+    proxy = "proxy: {method: given, loss: 20 * a + b, lower: 20 * a + b, upper: 20 * abs(a) + b}"
+    job.config(TWO_NORMALS, PYTHON, proxy, "attribute: {confirm: true}")
+    assert job.run("attribute")["confirmed_standalones"] == ["a"]
+    a, (point,) = job.table("simulate/scenarios")["a"], job.rows("attribute/percentiles", name="a", level=0.995)
+    assert point["lower"] == pytest.approx(20 * kth_largest(a, 0.995))
+    assert point["lower"] + 2 < 20 * kth_largest(abs(a), 0.995) <= point["upper"] + 0.1
+
+
 @pytest.mark.parametrize(
     ("sections", "runs"),
     [
-        ("spend: {runs: 200}", 2),  # left over by target-exact
+        ("spend: {runs: 200}", 3),  # left over by target-exact
         ("spend: {runs: 12}", 0),
-        ("spend: {runs: 12}\nattribute: {confirm: true}", 2),
+        ("spend: {runs: 60}\nattribute: {confirm: true}", 3),
         ("spend: {runs: 200}\nattribute: {confirm: false}", 0),
         ("spend: {runs: 200, trips: 1}\nattribute: {confirm: true}", 0),
-        ("spend: {runs: 200, trips: 3}\nattribute: {confirm: true, reverse_stress: [80]}", 3),
+        ("spend: {runs: 200, trips: 3}\nattribute: {confirm: true, reverse_stress: [80]}", 4),
     ],
 )
 def test_confirming_stays_within_the_caps(job, sections, runs):

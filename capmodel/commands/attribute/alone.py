@@ -15,7 +15,7 @@ from capmodel.capital.standalone import (
     MarginsByRank,
     StandaloneCurve,
     Tails,
-    edges_of_tail,
+    deciding_values,
     factor_curve,
     rows_by_rank,
     standalone_scr,
@@ -30,7 +30,7 @@ from capmodel.streams import stream
 _ALL_IF_EXACT, _ALL_OTHERWISE = 262_144, 65_536
 _PILOT = 16_384
 # A stand-alone SCR is worth heavy runs if it may be off by this share of the SCR, and no more than so many settle it.
-_IN_DOUBT, _MOST_EDGES = 0.01, 4
+_IN_DOUBT, _MOST_RUNS = 0.01, 4
 
 
 @dataclass
@@ -65,11 +65,11 @@ class MovingAlone:
             (name,) = self.members[risk]
             values = self.split.scenarios.column(name)
             order, loss = np.argsort(values), self._curves[name](values).loss
-            edges = edges_of_tail(values[order], loss[order], scrs[risk].value)
+            deciding = deciding_values(values[order], loss[order], scrs[risk].value)
             # Only a figure that is one scenario's loss can be settled by a few.
             is_quantile = scrs[risk].value == value_at_risk(loss, measure.level, weights=measure.weights)
-            if is_quantile and 0 < len(edges) <= _MOST_EDGES:
-                wanted[risk] = {name: np.append(self.base[name], edges)}
+            if is_quantile and 0 < len(deciding) <= _MOST_RUNS:
+                wanted[risk] = {name: np.append(self.base[name], deciding)}
         return wanted
 
     def settle(self, risk: str, stresses: Columns, losses: Array) -> None:
@@ -80,8 +80,11 @@ class MovingAlone:
         values = self.split.scenarios.column(name)
         before = curve(values)
         loss = before.loss + np.interp(values, points[order], errors[order])
-        scr = measure(loss)
-        scr_figure = Figure.statistical(scr, min(scr, results[1:].min()), max(scr, results[1:].max()))
+        scr, unsettled = measure(loss), self([risk]).scr
+        at_edges = results[1:][curve(points[1:]).loss >= unsettled.value]
+        # An end that loses more than the edges shows a tail that the proxy missed, whose own upper limit then stays.
+        upper = max(at_edges.max(), min(results.max(), unsettled.upper))
+        scr_figure = Figure.statistical(scr, min(scr, at_edges.min()), max(scr, upper))
         # The other percentiles keep the proxy's bounds, widened by what the runs have shown.
         widened = Standalone.of(within(loss, before.upper - before.loss + np.abs(loss - before.loss)), measure)
         self._found[frozenset([name])] = replace(
