@@ -12,6 +12,7 @@ NAMES = (
     "coverage",
     "allocation",
     "attribution",
+    "figures",
     "group",
     "change",
     "sampling",
