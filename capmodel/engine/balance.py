@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from capmodel.arrays import repeat
+from capmodel.arrays import COMPONENT, repeat
 from capmodel.capital.balance.sheet import BalanceSheet, component_names
 from capmodel.engine.context import Context
 from capmodel.errors import InputError, some
@@ -111,14 +111,18 @@ def _entity_charge_warnings(sheet: BalanceSheet) -> Iterator[str]:
 
 def _with_own_funds(sheet: BalanceSheet, base: BaseOwnFunds, where: Where) -> BalanceSheet:
     if not sheet.entities:
-        return replace(sheet, own_funds=base.total)
+        return replace(sheet, own_funds=base.total, own_funds_margin=base.margins.get("loss", 0.0))
     if sheet.by_components and not base.components:
         return sheet
     require_components(sheet, base.components, where)
     entities = []
     for entity in sheet.entities:
         modelled = sum(base.components[name] for name in entity.components) if sheet.by_components else base.total
-        entities.append(replace(entity, own_funds=modelled if entity.own_funds is None else entity.own_funds))
+        # The components' margins are added, which holds however they share their paths.
+        columns = [COMPONENT + name for name in entity.components] if sheet.by_components else ["loss"]
+        margin = sum(base.margins.get(column, 0.0) for column in columns)
+        funded = replace(entity, own_funds=modelled, own_funds_margin=margin)
+        entities.append(funded if entity.own_funds is None else entity)
     return replace(sheet, entities=tuple(entities))
 
 

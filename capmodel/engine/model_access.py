@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -30,9 +30,10 @@ from capmodel.models.base import BuildContext
 from capmodel.models.base_loss import OPENING, base_loss_warning
 from capmodel.models.failures import counted_as_worst
 from capmodel.models.protocols import OWN_FUNDS, ExactModel, Model, NestedModel
-from capmodel.models.seam import Heavy
+from capmodel.models.seam import Heavy, LearntNoise
 from capmodel.parallel import Pool
 from capmodel.proxies.observations import ComponentCheck, Observer
+from capmodel.report.results.proxy import ProxyResult
 
 log = logging.getLogger(__name__)
 # The longest path in a model's folder of the ledger.
@@ -55,6 +56,7 @@ class ModelAccess:
     pool: Pool
     may_run: bool = True  # False under --plan
     lends_cap: bool = False  # what this run leaves of its cap goes to another, as among the steps of `change`
+    learnt_noise: LearntNoise = field(default_factory=LearntNoise)
     _asking: tuple[str, bool] = ("", False)
     _revision: str = ""  # of how a built-in model's tables are read
 
@@ -173,6 +175,7 @@ class ModelAccess:
             noise=traits.noise,
         )
         heavy.watcher = self.account
+        heavy.learnt_noise = lambda: self.learnt_noise
         heavy.require_unedited = self._require_unedited
         if traits.firms_own and not is_used(home):
             heavy.before_running = self._say_what_changed
@@ -299,6 +302,13 @@ class ModelAccess:
         heavy.failures.clear()
         heavy.sample.clear()
         return found
+
+    def allow_for_noise(self, fitted: ProxyResult | None) -> None:
+        """From here on, measure losses from the base own funds that this proxy found; or else from the one base run."""
+        settled = fitted.settled if fitted else None
+        self.learnt_noise = LearntNoise()
+        if settled and (effect := settled.noise_effect):
+            self.learnt_noise = LearntNoise(effect.base_offsets, effect.base_margins, settled.noise)
 
     def take_noise(self) -> float:
         """The mean standard error of the results asked for since the last call; 0 if none had one."""

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from capmodel.engine.catalogue import Catalogue
 from capmodel.engine.context import Context
 from capmodel.engine.fingerprints import installation, resolved, stated_keys
-from capmodel.engine.graph import LOSSES
+from capmodel.engine.graph import LOSSES, PROXY
 from capmodel.engine.overview import Overview
 from capmodel.engine.run_report import run_report
 from capmodel.engine.spot_check import SpotCheck
@@ -246,6 +246,9 @@ def _compute(context: Context, folder: FolderWriter, name: str, stage: Stage, in
     }
     context.stage = name
     context.models.begin(name, held_out=stage.holds_out)
+    fitted = context.graph.provider(PROXY)
+    after_fit = fitted != name and fitted in context.graph.with_earlier([name])
+    context.models.allow_for_noise(context.upstream.proxy_result if after_fit else None)
     with folder.writing(name, manifest) as out:
         summary = _with_warnings(context, name, stage.compute(context, out)).to_summary()
         (out / "summary.json").write_text(json_text({"stage": name, **summary}), encoding="utf-8")

@@ -24,6 +24,16 @@ class BaseOwnFunds:
     total: float
     components: Mapping[str, float] = field(default_factory=dict)
     standard_error: float | None = None  # of the total, which shifts every loss alike; None if it is not known
+    margins: Mapping[str, float] = field(default_factory=dict)  # as in `LearntNoise`
+
+
+@dataclass(frozen=True)
+class LearntNoise:
+    """What a learner has found of the model's noise. The base run's is by column: `loss` and `loss:<name>`."""
+
+    offsets: Mapping[str, float] = field(default_factory=dict)  # what it adds to own funds, and so to every loss
+    margins: Mapping[str, float] = field(default_factory=dict)  # half of a 95% interval for the error that is left
+    standard_error: float | None = None  # of one result, for a model that neither gives nor declares any
 
 
 class Heavy:
@@ -60,6 +70,7 @@ class Heavy:
         self.before_running: Callable[[], None] | None = None  # called once
         # Raises if the model's files have been edited since its ledger was chosen.
         self.require_unedited: Callable[[], None] = lambda: None
+        self.learnt_noise: Callable[[], LearntNoise] = LearntNoise
         self._recovered = False
         self.sample: list[tuple[Columns, Array]] = []  # the first scenarios asked for, with their losses
         self.noise_seen = np.zeros(2)  # the sum of the standard errors of the results asked for, and their number
@@ -89,7 +100,9 @@ class Heavy:
             return valuation
         if ids is not None:
             ids = np.append(np.array([0 if ids.dtype.kind == "i" else "base"], dtype=ids.dtype), ids)
-        return as_losses(self._results(concatenate([self._base, factors]), ids, self._as_own_funds(expected)))
+        losses = as_losses(self._results(concatenate([self._base, factors]), ids, self._as_own_funds(expected)))
+        offsets = self.learnt_noise().offsets
+        return {name: each - offsets[name] if name in offsets else each for name, each in losses.items()}
 
     def _as_own_funds(self, expected: Bounded | None) -> Bounded | None:
         """Expected losses as own funds, after a row for the base scenario. None until that has been valued."""
@@ -97,7 +110,8 @@ class Heavy:
         if expected is None or not found[0]:
             return None
         sides = (expected.loss, expected.upper, expected.lower)
-        return Bounded(*(np.append(np.nan, base[OWN_FUNDS][0] - side) for side in sides))
+        own_funds = base[OWN_FUNDS][0] - self.learnt_noise().offsets.get("loss", 0.0)
+        return Bounded(*(np.append(np.nan, own_funds - side) for side in sides))
 
     def again(self, scenario: Mapping[str, float], times: int) -> Array:
         """The totals that the model now returns for one scenario, listed so many times in one request.
@@ -137,7 +151,10 @@ class Heavy:
         results, prefix = self._results(self._base, None), f"{OWN_FUNDS}:"
         parts = {name.removeprefix(prefix): float(each[0]) for name, each in results.items() if name.startswith(prefix)}
         error = float(results[STANDARD_ERROR][0]) if STANDARD_ERROR in results else np.nan
-        return BaseOwnFunds(float(results[OWN_FUNDS][0]), parts, None if np.isnan(error) else error)
+        learnt = self.learnt_noise()
+        total = float(results[OWN_FUNDS][0]) - learnt.offsets.get("loss", 0.0)
+        parts = {name: each - learnt.offsets.get(COMPONENT + name, 0.0) for name, each in parts.items()}
+        return BaseOwnFunds(total, parts, None if np.isnan(error) else error, learnt.margins)
 
     def _results(self, factors: Columns, ids: Array | None, expected: Bounded | None = None) -> Valuation:
         """As the model returns them. With `extras`, the first scenario is the base."""
@@ -162,10 +179,11 @@ class Heavy:
         return self._with_noise(values, len(keys))
 
     def _with_noise(self, values: Valuation, count: int) -> Valuation:
-        if STANDARD_ERROR not in values and self._noise is None:
+        noise = self.learnt_noise().standard_error if self._noise is None else self._noise
+        if STANDARD_ERROR not in values and noise is None:
             return values
         given = values.get(STANDARD_ERROR, np.full(count, np.nan))
-        errors = np.where(np.isfinite(given), given, np.nan if self._noise is None else self._noise)
+        errors = np.where(np.isfinite(given), given, np.nan if noise is None else noise)
         self.noise_seen += np.nansum(errors), np.isfinite(errors).sum()
         return values | {STANDARD_ERROR: errors}
 

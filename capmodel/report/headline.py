@@ -123,6 +123,12 @@ def verdict(headline: Headline, money: Money, *, failed: bool) -> str:
         )
     if headline.table_error:
         claim += ", allowing for the loss tables' finite length"
+    if headline.noise_margin is not None:
+        cost = money.at_most(headline.noise_margin)
+        return (
+            f"{claim}; that includes the proxy's error, which is statistical and could miss a rare event. The model's "
+            f"results are noisy, which alone leaves the SCR in doubt by {cost} either way; the range allows for that."
+        )
     if headline.bounds is None:
         how = "every scenario was valued in full" if headline.exact else "it is estimated by simulation, with no proxy"
         return f"{claim}; {how}."

@@ -115,7 +115,10 @@ def test_a_doubtful_base_is_said_to_move_the_scr(job):
     assert any("so the SCR are measured from there" in each for each in summary["warnings"])
 
 
-def test_noise_in_the_base_scenario_is_said_to_be_outside_the_interval(job):
+def test_noise_in_the_base_scenario_is_inside_the_intervals_even_with_few_runs(job):
     configure(job, "python", "proxy: {method: learning}\nspend: {runs: 20}")
     job.write("firm.py", "import random\ndef value(f, volume):\n    return 30 * f['a'] + random.gauss(0, 1)")
-    assert any("base scenario was valued once" in each for each in job.run("proxy-fit")["warnings"])
+    margin = job.run("proxy-fit")["noise_effect"]["base_margins"]["loss"]
+    figures = job.run("bound")
+    assert figures["own_funds_upper"] - figures["own_funds"] == pytest.approx(margin)
+    assert figures["scr_upper"] - figures["scr"] >= margin > 0

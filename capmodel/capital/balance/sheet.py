@@ -6,7 +6,7 @@ A valuation is a mapping of the columns `loss` and `loss:<component>`, with one 
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from capmodel.capital.balance.reported import Amount, Reported, Reporting, Tax
 from capmodel.capital.bounds import Estimate
 from capmodel.capital.figures import Bounded, Figure, Measure
 from capmodel.errors import some, suggest
+
+Funded = TypeVar("Funded", "Entity", "BalanceSheet")
 
 
 @dataclass(frozen=True)
@@ -27,13 +29,13 @@ class Entity:
     own_funds: float | None = None  # the whole entity's, whatever the share
     reporting: Reporting = field(default_factory=Reporting)  # for itself alone: the group counts its modelled SCR
     surplus: float = 0.0  # of a ring-fenced fund over its SCR, where it is to take the fund's loss first
+    own_funds_margin: float = 0.0  # half of a 95% interval, if they come from a noisy model
 
     def reported(self, modelled: Figure) -> Reported:
         """The whole entity's position, before tax."""
         funds = math.nan if self.own_funds is None else self.own_funds
-        return Reported(
-            self.reporting, modelled, Figure(funds, lower=funds, upper=funds, ci_lower=funds, ci_upper=funds)
-        )
+        low, high = funds - self.own_funds_margin, funds + self.own_funds_margin
+        return Reported(self.reporting, modelled, Figure(funds, lower=low, upper=high, ci_lower=low, ci_upper=high))
 
     def counted(self, loss: Amount) -> Amount:
         """The group's part of a loss or an SCR of this entity. A ring-fenced fund's gains stay in it."""
@@ -57,14 +59,24 @@ class BalanceSheet:
     own_funds: float | None = None  # the group's, before any restriction; used unless every entity has its own
     stated: bool = False  # whether the config has a balance sheet at all
     reporting: Reporting = field(default_factory=Reporting)
+    own_funds_margin: float = 0.0  # as an entity's
 
     def reported(self, modelled: Figure, entities: Mapping[str, Figure]) -> Reported:
         """The group's position, from its modelled SCR and each entity's."""
         funds: dict[str, Any] = {
-            side: self.counted_own_funds({name: getattr(scr, side) for name, scr in entities.items()})
-            for side in ("value", "lower", "upper", "ci_lower", "ci_upper")
+            side: self.out_by(margins).counted_own_funds({name: getattr(scr, side) for name, scr in entities.items()})
+            for side, margins in (("value", 0), ("lower", -1), ("upper", 1), ("ci_lower", -1), ("ci_upper", 1))
         }
         return Reported(self.reporting, modelled, Figure(**funds), self.tax)
+
+    def out_by(self, margins: float) -> "BalanceSheet":
+        """With all own funds moved by this many of their margins, and then taken as known."""
+
+        def moved(holder: Funded) -> Funded:
+            funds = _less(holder.own_funds, -margins * holder.own_funds_margin)
+            return replace(holder, own_funds=funds, own_funds_margin=0.0)
+
+        return replace(moved(self), entities=tuple(map(moved, self.entities)))
 
     @property
     def changes_scr(self) -> bool:

@@ -33,6 +33,7 @@ from capmodel.files.store.parquet import from_rows, write_table
 from capmodel.formula import Formula
 from capmodel.parallel import Pool
 from capmodel.report.results.base import Results
+from capmodel.report.results.proxy import ProxyResult
 
 log = logging.getLogger(__name__)
 
@@ -235,6 +236,7 @@ def _run_steps(plan: ChangePlan, cap: int | None, pool: Pool) -> tuple[list[Reac
 def _restated(before: Reached, step: PlannedStep, context: Context) -> Reached:
     """Own funds that the step leaves to the model are those of the base scenario, which the ledger holds."""
     with located(f"at the step '{step.name}'"):
+        context.models.allow_for_noise(before.run.results.find(ProxyResult))
         sheet, warnings = funded_balance(context)
         after = before.restated(sheet, context.config.document.contents.get("categories"))
         require_true_ups(after.sheet, context.where)

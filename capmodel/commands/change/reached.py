@@ -98,7 +98,12 @@ class Reached:
 
     def own_funds_change(self, before: "Reached") -> Range:
         """On the same losses. Each ring-fenced fund's part in it is monotone in that fund's SCR."""
-        low = high = self.sheet.unrestricted_own_funds - before.sheet.unrestricted_own_funds
+        # A noisy model's error in own funds cancels, unless the step states them where the model gave them before.
+        shifts = [
+            self.sheet.out_by(side).unrestricted_own_funds - before.sheet.out_by(side).unrestricted_own_funds
+            for side in (-1, 1)
+        ]
+        low, high = min(shifts), max(shifts)
         for was, now in zip(_by_name(before.sheet), _by_name(self.sheet), strict=True):
             scr = self._modelled_entities[now.name]
             released = [was.restricted(end) - now.restricted(end) for end in (scr.lower, scr.upper)]

@@ -1,6 +1,6 @@
 """Confirms a move's position by heavy runs: the moved base scenario, and rounds that go on from the run's own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +16,7 @@ from capmodel.commands.what_if.valuing import require_finite
 from capmodel.proxies.base import FitContext
 from capmodel.proxies.learning.fit import Course, run_course
 from capmodel.proxies.learning.group import learned_position, problem_for
-from capmodel.proxies.learning.problem import Learnt
+from capmodel.proxies.learning.problem import BaseScenario, Learnt, NoiseEffect
 
 # A move's runs, if `spend` has room for them; and the fewest with which its SCR is learnt at all.
 MOST_RUNS, FEWEST_RUNS = 120, 31
@@ -47,7 +47,8 @@ def confirm(
         entities = [each for each in sheet.entities if each.ring_fenced or not each.diversify]
         measure = replace(context.assumptions.measure, further=())
         aimed = problem_for(sheet, measure, entities, lambda valuation: _beyond(valuation, start))
-        problem = replace(course.problem, main=aimed.main, further=aimed.further)
+        base = BaseScenario(np.concatenate(list(first.values())), {name: each[0] for name, each in start.items()})
+        problem = replace(course.problem, main=aimed.main, further=aimed.further, base=base)
         return run_course(context, replace(course, problem=problem), around)
 
     def with_first(value: Callable[..., Columns]) -> Callable[..., Columns]:
@@ -64,17 +65,37 @@ def confirm(
     start = take(heavy.value(first), slice(1))
     losses = require_finite(GroupLosses.exactly(sheet, start))
     learnt = learnt_from(start)
+    known = learnt.valued
+    if noise := learnt.noise_effect:
+        # The move's own loss now carries the error of today's own funds, which must not count twice.
+        losses, sheet = _through_noise(sheet, start, noise, heavy.learnt_noise().margins), sheet.out_by(0)
+        known = known & noise.fixed_seed
     position = learned_position(
         sheet_after(sheet, losses),
         replace(context.assumptions.measure, further=()),
         learnt.losses,
         _beyond(learnt.valuation, start),
-        learnt.valued,
+        known,
         learnt.figure,
         learnt.further,
     )
     runs = int((learnt.record["round"] > 0).sum()) + 1
     return Confirmed(Outcome(sheet, losses, position), runs, learnt.basis, learnt.warnings)
+
+
+def _through_noise(sheet: BalanceSheet, start: Columns, noise: NoiseEffect, today: Mapping[str, float]) -> GroupLosses:
+    """The mean of the moved base scenario's results. Its bounds allow for its margins, and for those of `today`."""
+
+    def out_by(margins: int) -> GroupLosses:
+        valuation = {
+            name: start[name] + noise.base_offsets.get(name, 0.0) + margins * np.hypot(margin, today.get(name, 0.0))
+            for name, margin in noise.base_margins.items()
+        }
+        return GroupLosses.exactly(sheet, valuation)
+
+    sides = [out_by(margins) for margins in (0, -1, 1)]
+    entities = {name: Bounded(*(side.entities[name].loss for side in sides)) for name in sides[0].entities}
+    return GroupLosses(Bounded(*(side.diversified.loss for side in sides)), entities)
 
 
 def _beyond(valuation: Columns, start: Columns) -> dict[str, Array]:

@@ -86,7 +86,7 @@ class Outcome:
     @property
     def reported(self) -> Reported:
         """Its own funds allow for the proxy's error in the move's own loss too."""
-        least = sheet_after(self.today, self.start, "upper").counted_own_funds(self.position.scrs("lower"))
-        most = sheet_after(self.today, self.start, "lower").counted_own_funds(self.position.scrs("upper"))
+        least = sheet_after(self.today.out_by(-1), self.start, "upper").counted_own_funds(self.position.scrs("lower"))
+        most = sheet_after(self.today.out_by(1), self.start, "lower").counted_own_funds(self.position.scrs("upper"))
         reported = self.position.reported
         return replace(reported, own_funds=Figure(reported.own_funds.value, lower=least, upper=most))

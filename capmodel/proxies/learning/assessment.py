@@ -16,9 +16,10 @@ from capmodel.proxies.learning.estimation import (
     passing,
     posterior_interval,
 )
+from capmodel.proxies.learning.noise_margins import NoiseMargins
 from capmodel.proxies.learning.pool import CandidatePool
 from capmodel.proxies.learning.posterior import Posterior
-from capmodel.proxies.learning.problem import LearningProblem
+from capmodel.proxies.learning.problem import LearningProblem, NoiseEffect
 from capmodel.proxies.learning.proxy import RUIN, Forecast, loss_of
 from capmodel.proxies.learning.record import Batch, RunRecord
 from capmodel.proxies.learning.shortfall import (
@@ -33,7 +34,7 @@ from capmodel.proxies.learning.shortfall import (
 )
 from capmodel.proxies.learning.trainer import Trainer
 
-EXACT, DESIGN, POSTERIOR = "exact", "design", "posterior"
+EXACT, DESIGN, POSTERIOR, STATED = "exact", "design", "posterior", "stated"
 _NEAREST = 200  # scenarios, over which the error in common is measured
 
 
@@ -48,10 +49,12 @@ class Standing:
     explored: bool  # the exploring is complete
     mapped: bool
     tested: bool  # some results were predicted first
-    noise: float
+    noisy: bool  # each run has noise of its own
     everything_valued: bool
     inherited: bool  # it took in results that were paid for before, and has drawn none since
     shortfall: Figure  # of the main loss
+    noise: float = np.nan  # these two are worked out only at the end
+    noise_effect: NoiseEffect | None = None
 
     def undecided_among(self, targets: Sequence[int]) -> Array:
         return np.asarray(np.any([self.undecided[0] & False, *(self.undecided[at] for at in targets)], axis=0))
@@ -71,6 +74,7 @@ class Assessor:
         self._designs: list[list[list[RoundDesign]]] = [[[] for _ in each.stretches] for each in posterior.depths]
         self._mean_designs: list[list[RoundDesign]] = [[] for _ in posterior.depths]
         self._tested: list[float] = []
+        self._margins = NoiseMargins(pool, problem, posterior, trainer, record)
         self._unit = 1.0 if problem.main.measure.weights is None else float(pool.mass[pool.mass > 0].min())
 
     def plan(self, batch: Batch, probabilities: Array) -> None:
@@ -92,6 +96,12 @@ class Assessor:
                 if rounds and rounds[-1].results is None:
                     rounds[-1] = replace(rounds[-1], results=loss_of(target.loss, take(valuation, batch.members >= 0)))
 
+    def forget_designs(self) -> None:
+        """Noise carries more results up across a level in the tail than down, so a count of them is biased."""
+        for designs in self._designs:
+            for rounds in designs:
+                rounds.clear()
+
     def note_tested(self) -> None:
         """Once a round's results are in, but before any forecast is renewed: which figures the old bounds settle.
 
@@ -104,9 +114,9 @@ class Assessor:
         ]
 
     def standing(self, *, explored: bool, mapped: bool) -> Standing:
-        posterior, noise = self._posterior, self._noise()
+        posterior, noisy = self._posterior, self._trainer.noise.fresh
         everything = bool(posterior.valued.all())
-        trusted = not noise > 0 and (everything or (explored and mapped and self._trainer.held))
+        trusted = not noisy and (everything or (explored and mapped and self._trainer.held))
         figures, bases, undecided, intervals = [], [], [], []
         for at, (forecast, depths) in enumerate(zip(posterior.forecasts, posterior.depths, strict=True)):
             undecided.append(posterior.undecided(at))
@@ -116,7 +126,7 @@ class Assessor:
                 figure, basis, found = Figure.statistical(value, value, value, exact=True), EXACT, []
             else:
                 figure, basis, found = self._with_interval(at, value)
-            figures.append(figure)
+            figures.append(self._margins.widened(at, figure) if noisy else figure)
             bases.append(basis)
             intervals.append(found)
         tested = any(each is not None for each in self._record.expected)
@@ -128,7 +138,7 @@ class Assessor:
             explored,
             mapped or everything,
             tested,
-            noise,
+            noisy,
             everything,
             not self._record.batches[-1].number,
             self._shortfall(figures[0]),
@@ -143,7 +153,18 @@ class Assessor:
         value = shortfall_at(forecast.value, mass, depth)
         sds = self._problem.constants.posterior_sds
         lower, upper = self._of_shortfall(0)[0] if depths.shortfall else posterior_shortfall(forecast, mass, depth, sds)
-        return Figure.statistical(value, min(lower, value), max(upper, value))
+        figure = Figure.statistical(value, min(lower, value), max(upper, value))
+        return self._margins.widened(0, figure, shortfall=True) if self._trainer.noise.fresh else figure
+
+    def concluded(self, standing: Standing) -> Standing:
+        """With what the noise comes to. A fixed seed's error joins the intervals only now, as no run can narrow it."""
+        if self._trainer.noise.fixed:
+            figures = [self._margins.widened(*each) for each in enumerate(standing.figures)]
+            bases = [STATED if basis == EXACT else basis for basis in standing.bases]
+            shortfall = self._margins.widened(0, standing.shortfall, shortfall=True)
+            standing = replace(standing, figures=figures, bases=bases, shortfall=shortfall)
+        scr = standing.figures[0]
+        return replace(standing, noise=self._margins.noise_near(scr.value), noise_effect=self._margins.effect(scr))
 
     def _with_interval(self, at: int, value: float) -> tuple[Figure, str, list[DesignInterval]]:
         """The interval always holds the figure."""
@@ -203,11 +224,3 @@ class Assessor:
             whole += variance
         share = common / (whole or 1) + constants.least_common**2 + 1 / (1 + 4 * unsure.sum())
         return float(constants.posterior_sds * np.sqrt(min(share, 1)))
-
-    def _noise(self) -> float:
-        """The sd of the model's own noise, from how far the repeats differ. Rounding does not count."""
-        gaps, spread = np.abs(self._record.repeat_gaps(self._record.valuation()["loss"])), self._trainer.spread
-        if not len(gaps):
-            return float("nan")
-        noisy = gaps.max() > 1e-4 * spread or np.median(gaps) > 1e-6 * spread
-        return float(np.sqrt(np.mean(np.square(gaps)) / 2)) if noisy else 0.0

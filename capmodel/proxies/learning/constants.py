@@ -95,6 +95,11 @@ class Constants:
     testing_runs: int = 12  # beyond the undecided scenarios, to test the bounds where they matter most
     repeats: int = 3  # nudged copies in the first round, to test for noise
 
+    # A noisy model.
+    base_share: float = 0.2  # of the runs go to the base scenario, whose error then adds about a third to the variance
+    noise_sds: tuple[float, float] = (2.0, 0.5)  # prior sds of a log variance's level, and of its slope by the result
+    noisy_nugget: float = 1e-4  # the most, since a larger one would take noise for the proxy's own error
+
     # Estimation.
     posterior_sds: float = 2.5  # with no design: of the error that the scenarios near the figure have in common
     least_common: float = 0.15  # the share of each error that is taken to be in common, as the kernel may be wrong

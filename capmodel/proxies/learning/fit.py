@@ -19,10 +19,10 @@ from capmodel.proxies.learning.learner import LearningRequest, learn
 from capmodel.proxies.learning.pool import ScenarioSource
 from capmodel.proxies.learning.problem import LearningProblem, Learnt, Round
 from capmodel.proxies.learning.proxy import infinite
-from capmodel.proxies.learning.record import REPEAT
+from capmodel.proxies.learning.record import BASE_REPEAT, REPEAT
 from capmodel.proxies.learning.result import LearningResult
 from capmodel.report.results.group import MODEL_LOSS
-from capmodel.report.results.settled import SavedTarget, Settled
+from capmodel.report.results.settled import SavedNoise, SavedTarget, Settled
 from capmodel.report.wording import between, number
 
 log = logging.getLogger(__name__)
@@ -128,7 +128,7 @@ def written_up(out: Path, course: Course, learnt: Learnt, *, grouped: bool) -> L
         write_table(out / "design.parquet", {"scenario": ids[design.pop("row")], **design})
         write_table(out / "design_counts.parquet", learnt.design_counts)
     (out / "constants.json").write_text(json_text(asdict(course.problem.constants)), encoding="utf-8")
-    predicted = np.isfinite(record["sd"]) & (record["reason"] != REPEAT)
+    predicted = np.isfinite(record["sd"]) & ~np.isin(record["reason"], [REPEAT, BASE_REPEAT])
     settled = Settled(
         scr=learnt.figure.value,
         scr_lower=learnt.figure.lower,
@@ -142,6 +142,7 @@ def written_up(out: Path, course: Course, learnt: Learnt, *, grouped: bool) -> L
         surprises=int(record["surprise"].sum()),
         surprises_unmapped=min(learnt.unmapped, int(record["surprise"].sum())),
         noise=learnt.noise,
+        noise_effect=SavedNoise(**asdict(learnt.noise_effect)) if learnt.noise_effect else None,
         missed_anywhere=learnt.missed["anywhere"],
         missed_at_the_ends=learnt.missed.get("principal ends"),
         targets={key: SavedTarget.of(each) for key, each in learnt.further.items()} or None,

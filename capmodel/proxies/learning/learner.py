@@ -24,7 +24,17 @@ from capmodel.proxies.learning.pool import ScenarioSource, survey
 from capmodel.proxies.learning.posterior import Posterior
 from capmodel.proxies.learning.problem import LearningProblem, Learnt, Round
 from capmodel.proxies.learning.proxy import Forecast, LearntProxy
-from capmodel.proxies.learning.record import GIVEN, REPEAT, Batch, Journal, MemoryJournal, Plan, RunRecord, nudged
+from capmodel.proxies.learning.record import (
+    BASE_REPEAT,
+    GIVEN,
+    REPEAT,
+    Batch,
+    Journal,
+    MemoryJournal,
+    Plan,
+    RunRecord,
+    nudged,
+)
 from capmodel.proxies.learning.schedule import Schedule
 from capmodel.proxies.learning.stopping import STALLED, StoppingRule
 from capmodel.proxies.learning.trainer import Trainer
@@ -125,6 +135,8 @@ class Learner:
         self._assessor.tell(batch, valuation)
         self._count_exploring(batch.plan)
         trainer.refit(record)
+        if trainer.noise.fresh:
+            self._assessor.forget_designs()
         self._posterior.record(batch.members[batch.members >= 0], take(valuation, batch.members >= 0))
         self._assessor.note_tested()
         self._posterior.refresh()
@@ -145,7 +157,7 @@ class Learner:
         standing = self._assess()
         warnings = self._rule.warnings(standing, self._stopped, len(self._record))
         return outcome(
-            standing,
+            self._assessor.concluded(standing),
             self._pool,
             self._problem,
             self._posterior,
@@ -201,21 +213,36 @@ class Learner:
                 max(plan.size - len(self._pool), 0) if plan.size >= len(self._pool) else plan.size,
             )
             plan = replace(plan, size=plan.size - repeats, census=plan.census and not repeats)
+        of_base = self._base_copies(plan.size)
+        if len(of_base):
+            plan = plan.smaller_by(len(of_base))
         probabilities, reasons, position = self._probabilities(plan)
         rng = self._stream("choice", number)
         members = systematic(probabilities, position, rng)[: plan.size]
         values = self._pool.take(members)
         copies = nudged(values[rng.permutation(len(members))[:repeats]], self._sample)
+        why = np.repeat([REPEAT, BASE_REPEAT], [len(copies), len(of_base)])
+        copies = np.vstack([copies, of_base])
         batch = Batch(
             number,
             plan,
             np.vstack([values, copies]),
             np.append(members, np.full(len(copies), -1)),
             np.append(probabilities[members], np.full(len(copies), np.nan)),
-            np.append(reasons(members), np.full(len(copies), REPEAT)),
+            np.append(reasons(members), why),
         )
         self._plan_design(batch, probabilities)
         return batch
+
+    def _base_copies(self, size: int) -> Array:
+        """Under fresh noise, the copies that bring the base scenario up to its share, in a round of this size."""
+        base, noise = self._problem.base, self._trainer.noise
+        if base is None or not noise.fresh:
+            return self._sample[:0]
+        runs = size + sum(len(batch) for batch in self._record.batches if batch.number)
+        count = int(np.clip(round(self._constants.base_share * runs) - noise.base_runs, 0, size // 2))
+        made = int(self._record.is_copy_of(base.values).sum())
+        return nudged(np.tile(base.values, (count, 1)), self._sample, made + 1 + np.arange(count))
 
     def _probabilities(self, plan: Plan) -> tuple[Array, Callable[[Array], Array], Array]:
         """Each member's inclusion probability; the main reason for drawing any; and the order of the draw."""

@@ -18,6 +18,7 @@ from capmodel.proxies.learning.record import RunRecord
 from capmodel.proxies.learning.trainer import Trainer
 
 MAIN = "scr"
+_SETTLED = "settled but for the model's own error"
 
 
 def round_of(standing: Standing, record: RunRecord, problem: LearningProblem) -> Round:
@@ -58,9 +59,10 @@ def outcome(
     forecast, members = posterior.forecasts[0], record.column("members")
     losses = Bounded(*(pool.spread(infinite(each)) for each in (forecast.value, forecast.lower, forecast.upper)))
     valuation = as_valuation(trainer.proxy.names, list(posterior.values))
-    for name, results in take(record.valuation(), members >= 0).items():
+    known = (members >= 0) & posterior.known[members]
+    for name, results in take(record.valuation(), known).items():
         if name in valuation:
-            valuation[name][members[members >= 0]] = results
+            valuation[name][members[known]] = results
     # The figure is read from the table as any other stage would read it.
     scr, figure = problem.main.measure(losses.loss), _unbounded(standing.figures[0])
     ends = (scr, scr) if figure.exact else (min(scr, figure.lower), max(scr, figure.upper))
@@ -82,7 +84,7 @@ def outcome(
         further=dict(zip(problem.further, map(_unbounded, standing.figures[1:]), strict=True)),
         shortfall=_unbounded(standing.shortfall),
         basis=standing.bases[0],
-        stopped=stopped,
+        stopped=_SETTLED if stopped == "exact" and trainer.noise.fixed else stopped,
         runs=len(record),
         rounds=(*rounds[:-1], last),
         record=_record_table(record, pool, problem),
@@ -90,6 +92,7 @@ def outcome(
         design_counts=_joined(row for name, each in intervals for row in _count_rows(name, each)),
         unmapped=0 if standing.mapped else trainer.outliers,
         noise=standing.noise,
+        noise_effect=standing.noise_effect,
         missed=missed,
         warnings=(*_warnings(standing, pool, trainer, record, idle), *warnings),
     )
@@ -158,10 +161,20 @@ def _joined(parts: Iterable[dict[str, object]]) -> dict[str, Array]:
 def _warnings(
     standing: Standing, pool: CandidatePool, trainer: Trainer, record: RunRecord, idle: Sequence[int]
 ) -> Iterator[str]:
-    if standing.noise > 0:
+    if standing.noisy:
         yield (
-            f"The model has noise of its own, with a standard deviation of about {standing.noise:.2g}: the same "
-            "scenario gave different losses. The SCR cannot be exact."
+            "The model has noise of its own. The figures are estimates for the model without it, so none is exact, "
+            "and their intervals rest on the proxy's own opinion of its error."
+        )
+    if standing.noisy and not trainer.noise.tested:
+        yield (
+            "No scenario was repeated, so the noise is taken to be fresh in every run. If the model's seed is fixed, "
+            "its error does not average out, and the intervals are too narrow."
+        )
+    if trainer.noise.fixed:
+        yield (
+            "The model states a standard error but repeats its results, as under a fixed seed. That error is common "
+            "to every result, so the intervals include all of it. With fresh paths in each run it would average out."
         )
     if not standing.mapped:
         yield (

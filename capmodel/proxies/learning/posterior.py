@@ -36,21 +36,30 @@ class Posterior:
         self._shape: object = None
 
     def record(self, members: Array, valuation: Columns) -> None:
+        """A noisy result does not settle its scenario, which keeps the proxy's forecast."""
         self.valued[members] = True
+        if self._trainer.noise.fresh:
+            return
         for function, forecast in zip(self._trainer.functions, self._forecasts, strict=False):
             forecast[members] = Forecast.known(loss_of(function, valuation))
+
+    @property
+    def known(self) -> Array:
+        """Whether each scenario's loss is the model's own."""
+        return np.asarray(self.valued & (not self._trainer.noise.fresh))
 
     def refresh(self, *, whole: bool = False) -> None:
         """A new step or outlier can move a scenario that seemed far away, so it brings a whole pass.
 
-        Every scenario counts in a mean, so with one each pass is whole.
+        Every scenario counts in a mean, so with one each pass is whole. A correction of the base moves them all too.
         """
         proxy = self._trainer.proxy
-        shape = (proxy.names, [len(model.process.steps) for model in proxy.models], self._trainer.outliers)
+        steps = [len(model.process.steps) for model in proxy.models]
+        shape = (proxy.names, steps, self._trainer.outliers, self._trainer.noise.fresh, self._trainer.noise.offset)
         whole, self._shape = whole or shape != self._shape or self.depths[0].less_mean, shape
         if len(self.values) != len(proxy.names):
             self.values = np.zeros((len(proxy.names), len(self._pool)))
-        stale = np.flatnonzero(~self.valued & (whole or self._distances() < self._constants.refresh_reach))
+        stale = np.flatnonzero(~self.known & (whole or self._distances() < self._constants.refresh_reach))
         tails = sum(min(depths.depths.mean() / self._pool.mass.sum(), 0.01) for depths in self.depths)
         careful = _FEWEST_CAREFUL + round(self._constants.careful_tails * tails * len(self._pool))
         if len(stale) > careful:
@@ -64,7 +73,8 @@ class Posterior:
 
     def undecided(self, target: int) -> Array:
         forecast = self.forecasts[target]
-        return self.depths[target].undecided(forecast.lower, forecast.upper, self._pool.mass)
+        undecided = self.depths[target].undecided(forecast.lower, forecast.upper, self._pool.mass)
+        return undecided & ~self.valued if self._trainer.noise.fresh else undecided
 
     def _distances(self) -> Array:
         """From each scenario to the nearest figure, in units of its own bound on that side."""

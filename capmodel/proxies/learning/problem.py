@@ -20,6 +20,14 @@ class Target:
 
 
 @dataclass(frozen=True)
+class BaseScenario:
+    """A scenario from whose one result every loss is measured, so that its noise would shift them all alike."""
+
+    values: Array  # of the factors that the model reads
+    result: Mapping[str, float] = field(default_factory=dict)  # its `loss` and `loss:<name>`, unless they are 0
+
+
+@dataclass(frozen=True)
 class LearningProblem:
     main: Target
     further: Mapping[str, Target] = field(default_factory=dict)  # entities' SCRs and other levels, by name
@@ -28,6 +36,7 @@ class LearningProblem:
     watch: Mapping[str, Condition] = field(default_factory=dict)
     prior: Any = None  # a LearntProxy, any other proxy, or a function of the factors
     same_model: bool = False  # the prior was learnt from this very model, and its results are among those given
+    base: BaseScenario | None = None
     seed: int = 0
     constants: Constants = field(default_factory=Constants)
 
@@ -53,6 +62,18 @@ class Round:
 
 
 @dataclass(frozen=True)
+class NoiseEffect:
+    """A margin is half of a 95% interval. The base's amounts are by column: `loss` and `loss:<name>`."""
+
+    fixed_seed: bool  # repeats agree, so the stated error is common to every result
+    margin: float  # the SCR's, from the noise alone
+    share: float  # of the variance behind the SCR's whole interval
+    base_runs: int
+    base_offsets: Mapping[str, float]  # what the first base run's noise added to every result, and was taken off
+    base_margins: Mapping[str, float]  # of the error that is left in them
+
+
+@dataclass(frozen=True)
 class Learnt:
     proxy: LearntProxy
     losses: Bounded  # the main loss in each scenario
@@ -69,6 +90,7 @@ class Learnt:
     design: dict[str, Array]  # the two tables from which the intervals can be worked out again
     design_counts: dict[str, Array]
     unmapped: int  # outliers in regions that are not yet mapped
-    noise: float  # the sd of the model's own noise; NaN if it could not be tested
+    noise: float  # the sd of the model's own noise near the SCR; NaN if it could not be tested
+    noise_effect: NoiseEffect | None
     missed: dict[str, float]  # by stratum, the probability of the largest region that exploring may well have missed
     warnings: tuple[str, ...]

@@ -6,13 +6,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from capmodel.arrays import COMPONENT, Array, Columns
+from capmodel.arrays import COMPONENT, STANDARD_ERROR, Array, Columns
 from capmodel.capital.settling import Budget
 from capmodel.errors import RunError
 from capmodel.proxies.learning.proxy import REMAINDER, RUIN, Forecast, finite
 
-REPEAT, GIVEN = "repeat", "already paid for"
+REPEAT, BASE_REPEAT, GIVEN = "repeat", "repeat of the base", "already paid for"
 _NUDGE = 1e-9  # of a factor's spread
+_FURTHEST_COPY = 1e-4  # likewise: many copies of one scenario are each a nudge beyond the last
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,11 @@ class Plan:
     exploring: dict[str, float] = field(default_factory=dict)  # the runs for each stratum
     mapping: int = 0  # the runs beside anomalous regions
     census: bool = False  # whether every undecided scenario is valued
+
+    def smaller_by(self, runs: int) -> "Plan":
+        share = 1 - runs / self.size
+        exploring = {stratum: share * each for stratum, each in self.exploring.items()}
+        return Plan(self.size - runs, exploring, int(share * self.mapping))
 
 
 @dataclass(frozen=True)
@@ -96,6 +102,7 @@ class RunRecord:
     valuations: list[dict[str, Array]] = field(default_factory=list)  # `loss` and `loss:<name>`, `RUIN` if infinite
     expected: list[Forecast | None] = field(default_factory=list)  # of the main loss, before each batch was valued
     surprises: list[Array] = field(default_factory=list)
+    standard_errors: list[Array] = field(default_factory=list)  # of the total, as the model states them; or NaN
 
     def __len__(self) -> int:
         return sum(map(len, self.batches))
@@ -116,6 +123,7 @@ class RunRecord:
         self.batches.append(batch)
         self.valuations.append(dict(zip(names, np.clip(finite(outputs), -RUIN, RUIN), strict=True)))
         self.expected.append(expected)
+        self.standard_errors.append(valuation.get(STANDARD_ERROR, np.full(len(batch), np.nan)))
 
     def column(self, name: str) -> Array:
         """A field of the batches, for every result."""
@@ -127,6 +135,9 @@ class RunRecord:
 
     def valuation(self) -> dict[str, Array]:
         return {name: np.concatenate([each[name] for each in self.valuations]) for name in self.valuations[0]}
+
+    def stated_errors(self) -> Array:
+        return np.concatenate(self.standard_errors)
 
     def components(self, *, separately: bool) -> dict[str, Array]:
         """The results of each component, and whatever of the total they leave beyond rounding."""
@@ -151,25 +162,42 @@ class RunRecord:
         originals[order] = np.minimum.reduceat(order, np.flatnonzero(starts))[np.cumsum(starts) - 1]
         return np.where(originals == np.arange(len(values)), -1, originals)
 
-    def repeat_gaps(self, results: Array) -> Array:
-        """How far each nudged copy's result is from that of the scenario that it repeats."""
-        originals = self.originals()
-        pairs = np.array([results[originals >= 0], results[originals[originals >= 0]]])
-        return np.asarray((pairs[0] - pairs[1])[(np.abs(pairs) < RUIN).all(axis=0)])
+    def is_copy_of(self, scenario: Array) -> Array:
+        """Whether each result is of this scenario, or of a nudged copy of it."""
+        values = self.column("values")
+        return np.asarray((np.abs(values - scenario) <= _FURTHEST_COPY * values.std(axis=0)).all(axis=1))
+
+    def repeat_deviations(self, results: Columns) -> tuple[Array, dict[str, Array]]:
+        """The rows of the nudged copies; and for each, a draw of one run's noise that is independent of the others.
+
+        That is its distance from the mean of the scenario's earlier results, scaled (Helmert's contrasts).
+        """
+        originals, table = self.originals(), np.column_stack(list(results.values()))
+        usable = (np.abs(table) < RUIN).all(axis=1)
+        rows = np.flatnonzero((originals >= 0) & usable & usable[originals])
+        sums, counts, deviations = table.copy(), np.ones(len(table)), np.empty((len(rows), len(results)))
+        for at, (row, first) in enumerate(zip(rows, originals[rows], strict=True)):
+            deviations[at] = (table[row] - sums[first] / counts[first]) / np.sqrt(1 + 1 / counts[first])
+            sums[first] += table[row]
+            counts[first] += 1
+        return rows, dict(zip(results, deviations.T, strict=True))
 
 
 def _is_component(name: str) -> bool:
     return name.startswith(COMPONENT)
 
 
-def nudged(values: Array, sample: Array) -> Array:
+def nudged(values: Array, sample: Array, times: Array | int = 1) -> Array:
     """These scenarios, moved too little to change a loss but enough to be run again; none if no factor can move.
 
     A factor that takes few values, or whole numbers, may be a count or a key, and stays as it is.
+    Copies of one scenario differ if each is moved another number of `times`.
     """
     sample = sample[:2_000]
     varied = np.array([len(np.unique(column)) > len(column) / 2 and (column % 1).any() for column in sample.T])
     if not varied.any():
         return values[:0]
     step = np.maximum(_NUDGE * sample.std(axis=0), 4 * np.abs(np.spacing(values)))
-    return np.asarray(values + varied * step * np.where(values > sample.mean(axis=0), -1, 1))
+    return np.asarray(
+        values + varied * step * np.reshape(times, (-1, 1)) * np.where(values > sample.mean(axis=0), -1, 1)
+    )

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
+import numpy as np
 from pydantic import Discriminator, Field, Tag
 
 from capmodel.capital.bounds import Proxy
@@ -19,7 +20,7 @@ from capmodel.proxies.base import FitContext, ProxyMethod, ProxyTraits
 from capmodel.proxies.learning.fit import Course, run_course, written_up
 from capmodel.proxies.learning.format2 import FORMAT_2_KINDS, SharedProxy
 from capmodel.proxies.learning.group import problem_for
-from capmodel.proxies.learning.problem import LearningProblem
+from capmodel.proxies.learning.problem import BaseScenario, LearningProblem
 from capmodel.proxies.learning.proxy import SAVED_KINDS, LearntProxy
 from capmodel.proxies.learning.result import LearningResult
 from capmodel.proxies.learning.schedule import Schedule
@@ -94,6 +95,9 @@ class LearningSettings(ProxyMethod):
         if isinstance(prior, SharedProxy):
             prior = None if borrowed else relearnt(prior, prior.seen, context.workers)
         problem = replace(problem, prior=prior, same_model=bool(borrowed))
+        if context.models.heavy.extras:  # every loss is measured from own funds in the base scenario
+            base = [context.assumptions.factors.base[name] for name in problem.factors or ()]
+            problem = replace(problem, base=BaseScenario(np.array(base)))
         aim = [self.watch, self._prior_in_brief()]
         course = Course(problem, stored, context.run.budget, aim, stored.column("scenario"), borrowed)
         learnt = run_course(context, course)

@@ -53,7 +53,7 @@ class StoppingRule:
         runs = self._history[-1][0]
         if not standing.explored or self.problem.tolerance is not None:
             return False
-        if standing.noise > 0:
+        if standing.noisy:
             return runs >= self.schedule.usual
         undecided = min(count for _, count in self._history[-2:])  # one bad round is not enough
         earlier = [count for spent, count in self._history if spent <= runs / 2]
@@ -68,7 +68,7 @@ class StoppingRule:
                 f"With no `spend.runs`, learning stops at {self.schedule.default_cap:,} heavy runs, so the SCR is "
                 f"given with an interval. {undecided:,} scenarios could still move it. Set a higher cap to go on."
             )
-        if stopped == STALLED and not standing.figures[0].exact and not standing.noise > 0:
+        if stopped == STALLED and not standing.figures[0].exact and not standing.noisy:
             yield (
                 "Further runs had stopped bringing an exact SCR nearer, so it is given with an interval. "
                 f"{undecided:,} scenarios could still move it."
@@ -80,10 +80,11 @@ class StoppingRule:
         ):
             key = "spend.runs" if stopped == RUNS_SPENT else "spend.trips"
             most = undecided + round(sum(self.schedule.owed(idle=False).values()))
+            to_exact = "" if standing.noisy else f", and about {most:,} at most would make it exact"
             yield (
                 f"`{key}` is spent, counting what was asked for under earlier configs, so this is the best figure that "
                 f"those results allow. A further round of {self.problem.constants.least_round} runs or more would "
-                f"narrow its interval, and about {most:,} at most would make it exact. Raise `{key}` to go on."
+                f"narrow its interval{to_exact}. Raise `{key}` to go on."
             )
         explored = round(sum(self.schedule.explored.values()))
         scant = explored < self.schedule.quota / 2 or not undecided

@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from capmodel.arrays import Array, Columns
+from capmodel.arrays import COMPONENT, Array, Columns
 from capmodel.capital.figures import Measure
 from capmodel.parallel import Pool
 from capmodel.proxies.learning.inputs import Inputs, as_columns
+from capmodel.proxies.learning.noise import ComponentNoise, ModelNoise, component_noise
 from capmodel.proxies.learning.problem import LearningProblem, Target
 from capmodel.proxies.learning.proxy import (
+    REMAINDER,
     RUIN,
     Calibration,
     ComponentModel,
+    ComponentPrediction,
     Forecast,
     Function,
     LearntProxy,
@@ -49,6 +52,7 @@ class Trainer:
         self.prior_refused = False
         self.held = False  # the latest results were predicted first, and fell within their bounds
         self.spread = 1.0
+        self.noise = ModelNoise()
         self._realigning: list[str] = []  # the components that hold a prior's latent values from another model
         self._fits: dict[str, ComponentFit] = {}
         self._scores: list[list[Array]] = [[] for _ in self.functions]  # by round: errors, and uncalibrated sds
@@ -58,9 +62,29 @@ class Trainer:
         return sum(len(region.excess) for model in self.proxy.models for region in model.regions)
 
     def forecasts(self, values: Array) -> list[Forecast]:
-        """Of each function, in these scenarios."""
+        """Of each function of the model's next results in these scenarios, noise and all."""
         parts, names = self.proxy.predict(values), self.proxy.names
+        if self.noise.fresh:
+            parts = [self._with_noise(*each) for each in zip(names, parts, strict=True)]
         return [forecast_of(names, parts, *each) for each in zip(self.functions, self.calibrations, strict=True)]
+
+    def standard_errors(self, name: str, values: Array) -> Array:
+        """Of one run of a component, where it has these values: those of the results that are nearest to them."""
+        fitted = self._fits[name].warped
+        order = np.argsort(fitted.results, kind="stable")
+        return np.asarray(np.interp(values, fitted.results[order], fitted.noise.standard_errors[order]))
+
+    def _with_noise(self, name: str, part: ComponentPrediction) -> ComponentPrediction:
+        sds = np.hypot(part.sds, self.standard_errors(name, part.value))
+        return replace(part, value=part.value + self._offset(name), sds=sds)
+
+    def _offset(self, name: str) -> float:
+        """What the noise of the first base run has added to each of a component's results."""
+        offset = self.noise.offset
+        if name != REMAINDER:
+            return offset.get(COMPONENT + name, 0.0)
+        parts = [each for column, each in offset.items() if column != "loss" and self._constants.by_component]
+        return offset.get("loss", 0.0) - sum(parts)
 
     def score(self, forecasts: list[Forecast], valuation: Columns) -> Array:
         """Set results against what was forecast before they were known. Returns which were surprises."""
@@ -86,11 +110,12 @@ class Trainer:
     def refit(self, record: RunRecord) -> None:
         distinct = record.originals() < 0
         values, totals = record.column("values")[distinct], record.valuation()["loss"][distinct]
-        results = {
-            name: each[distinct] for name, each in record.components(separately=self._constants.by_component).items()
-        }
+        components = record.components(separately=self._constants.by_component)
+        results = {name: each[distinct] for name, each in components.items()}
         if not any(fit.searched for fit in self._fits.values()):
             self.spread = spread_of(totals) or max(map(spread_of, results.values())) or 1.0
+        self.noise = ModelNoise.shown_by(record, self._problem.base, self.spread)
+        results = {name: each - self._offset(name) for name, each in results.items()}
         if not self._fits and self.inheritance:
             self._inherit(self.inheritance, values, totals, results)
         elif self._realigning and self.inheritance:
@@ -98,9 +123,10 @@ class Trainer:
                 self._fits[name] = self.inheritance.realigned(
                     name, self._fits[name], self.inputs(values), results[name]
                 )
-        points, errors = self.inputs(values), np.zeros(len(values))
+        points = self.inputs(values)
+        noises = {name: self._noise_of(name, record, each)[distinct] for name, each in components.items()}
         tasks = [
-            (self._fits.get(name), TrainingData(points, each, errors, self.spread), self._constants)
+            (self._fits.get(name), TrainingData(points, each, noises[name], self.spread), self._constants)
             for name, each in results.items()
         ]
         workers = self._workers.only_if(len(tasks) >= _WORTH_PROCESSES)
@@ -110,6 +136,15 @@ class Trainer:
         models = tuple(map(self._with_rough_sd, models))
         self.calibrations = [self._calibrated(at) for at in range(len(self.functions))]
         self.proxy = replace(self.proxy, models=models, calibration=self.calibrations[self.functions.index(None)])
+
+    def _noise_of(self, name: str, record: RunRecord, results: Array) -> ComponentNoise:
+        """It starts from the last round's fit, which also smooths the results."""
+        if not self.noise.fresh:
+            return ComponentNoise.absent(len(results))
+        before = self._fits.get(name)
+        smoothed = before.model.value(self.inputs(record.column("values"))) if before else results
+        noise = component_noise(self.noise, record, results, smoothed, self.spread, self._constants)
+        return replace(noise, theta=before.warped.noise.theta) if before else noise
 
     def _inherit(self, inheritance: Inheritance, values: Array, totals: Array, results: Columns) -> None:
         points, same_model, usable = self.inputs(values), self._problem.same_model, totals < RUIN

@@ -10,6 +10,7 @@ from capmodel.proxies.learning.constants import Constants
 from capmodel.proxies.learning.gp import Process
 from capmodel.proxies.learning.inputs import Points
 from capmodel.proxies.learning.kernels import initial_kernels
+from capmodel.proxies.learning.noise import ComponentNoise
 from capmodel.proxies.learning.proxy import RUIN, ComponentModel
 from capmodel.proxies.learning.structure import revised
 from capmodel.proxies.learning.tuning import WarpedProcess, tuned
@@ -26,7 +27,7 @@ class TrainingData:
 
     points: Points
     results: Array  # `RUIN` where infinite
-    standard_errors: Array
+    noise: ComponentNoise
     spread: float  # of the whole loss, against which an error is material or not
 
 
@@ -46,7 +47,9 @@ class ComponentFit:
     def starting_from(cls, model: ComponentModel) -> "ComponentFit":
         """One that has seen no results yet, but takes a model's hyperparameters, terms and inherited values."""
         nothing = np.zeros(0, dtype=bool)
-        return cls(model, WarpedProcess(model.process, model.warp, np.zeros(0), np.zeros(0)), nothing, nothing)
+        return cls(
+            model, WarpedProcess(model.process, model.warp, np.zeros(0), ComponentNoise.absent(0)), nothing, nothing
+        )
 
 
 def refitted(before: ComponentFit | None, data: TrainingData, constants: Constants) -> ComponentFit:
@@ -67,7 +70,7 @@ def refitted(before: ComponentFit | None, data: TrainingData, constants: Constan
         rows = np.flatnonzero(~ruined & ~_thinned(retired, ~ruined, constants))
         first = _holding(before.warped, data, rows, constants)
         aside[rows] = outliers_left_out(first.process, 3.5, constants.material * data.spread / first.warp.scale)
-    elif constants.anomalies:
+    elif constants.anomalies and added:  # a batch may hold only repeats
         new = np.arange(len(before.aside), count)
         aside[new] = _outliers(before.model, data, new, constants)
     aside &= ~ruined
@@ -80,6 +83,7 @@ def refitted(before: ComponentFit | None, data: TrainingData, constants: Constan
     ordinary = ~ruined & ~retired
     rival, tried = before.rival, before.rival_tried
     best = fitted(before.warped, ordinary & ~aside)
+    data = replace(data, noise=replace(data.noise, theta=best.noise.theta))
     if aside.any():
         waiting = np.flatnonzero(aside)
         aside[waiting] = _outliers(
@@ -124,7 +128,9 @@ def _constant(data: TrainingData, ruined: Array, constants: Constants) -> Compon
     model = _initial(data, ruined, constants)
     process = replace(model.process, x=data.points.x[:1], latent=np.zeros(1), noise=np.zeros(1))
     level = RUIN if ruined.all() else model.warp.centre
-    warped = WarpedProcess(process, replace(model.warp, floor=level, cap=level), np.array([level]), np.zeros(1))
+    warped = WarpedProcess(
+        process, replace(model.warp, floor=level, cap=level), np.array([level]), ComponentNoise.absent(1)
+    )
     nothing = np.zeros(len(ruined), dtype=bool)
     return ComponentFit(_with_regions(warped, data, ruined & ~ruined.all(), constants), warped, nothing, nothing)
 
@@ -146,7 +152,7 @@ def _holding(start: WarpedProcess, data: TrainingData, rows: Array, constants: C
         latent=np.append(process.latent[:old], warp.latent(results, x)),
         noise=np.append(process.noise[:old], np.zeros(len(rows))),
     )
-    return WarpedProcess(process, warp, results, data.standard_errors[rows]).with_warp(warp)
+    return WarpedProcess(process, warp, results, data.noise[rows]).with_warp(warp)
 
 
 def _improved(
@@ -178,7 +184,7 @@ def _outliers(model: ComponentModel, data: TrainingData, rows: Array, constants:
     for region in model.regions:
         beside |= region.log_chance(points.compressed) > _BESIDE
     left_out, left_out_sd = process.left_out()
-    sd = np.hypot(np.where(misses > 0, *smooth.sds[::-1]), data.standard_errors[rows]) * max(
+    sd = np.hypot(np.where(misses > 0, *smooth.sds[::-1]), data.noise.standard_errors[rows]) * max(
         1.0, robust_sd(left_out / left_out_sd)
     )
     material = constants.material * data.spread * np.where(beside, _SLIGHT, 1)

@@ -14,6 +14,7 @@ from capmodel.arrays import Array
 from capmodel.proxies.learning.constants import Constants
 from capmodel.proxies.learning.gp import Process, precision_of
 from capmodel.proxies.learning.kernels import Kernel, limits
+from capmodel.proxies.learning.noise import ComponentNoise
 from capmodel.proxies.learning.warp import Warp
 
 
@@ -24,7 +25,7 @@ class WarpedProcess:
     process: Process
     warp: Warp
     results: Array
-    standard_errors: Array  # of the results; 0 for a model with no noise
+    noise: ComponentNoise  # of the results
 
     @property
     def x(self) -> Array:
@@ -36,8 +37,15 @@ class WarpedProcess:
         rows = process.inherited + np.flatnonzero(seen)
         latent, noise = process.latent.copy(), process.noise.copy()
         latent[rows] = warp.latent(self.results, self.x)[seen]
-        noise[rows] = np.square(warp.slope(self.results, self.x) * self.standard_errors)[seen]
+        noise[rows] = np.square(self._latent_errors(warp))[seen]
         return replace(self, process=replace(process, latent=latent, noise=noise), warp=warp)
+
+    def _latent_errors(self, warp: Warp) -> Array:
+        """A standard error is carried through the warp by a chord, since the slope may change within it."""
+        errors = self.noise.standard_errors
+        if not self.noise.present:
+            return errors
+        return np.asarray((warp.latent(self.results + errors, self.x) - warp.latent(self.results - errors, self.x)) / 2)
 
     def left_out(self) -> tuple[Array, Array]:
         """For each result, its latent value's prediction from the others, and the sd of that apart from its noise."""
@@ -61,6 +69,8 @@ class WarpedProcess:
 def tuned(model: WarpedProcess, steps: int, constants: Constants) -> WarpedProcess:
     theta = _flattened(model.process)
     least, most = _limits(model.process)
+    if model.noise.present:
+        most[sum(len(kernel.theta) for kernel in model.process.kernels) - 1] = np.log(constants.noisy_nugget)
     scaling = np.concatenate([kernel.scaling for kernel in model.process.kernels])
     strides, before = np.full(len(theta), constants.stride), np.zeros(len(theta))
     points = model.process.points
@@ -78,6 +88,7 @@ def tuned(model: WarpedProcess, steps: int, constants: Constants) -> WarpedProce
         theta = theta + before * strides * min(1, (steps - step - 1) / 3)
         theta[: len(scaling)] += np.log(scale) * scaling
         theta = np.clip(theta, least, most)
+        model = _with_noise_improved(model, precision, constants)
         model = _with_censoring_updated(_with_warp_improved(model, precision / scale, constants), precision)
         model = replace(model, process=_unflattened(model.process, theta))
     return model
@@ -119,6 +130,15 @@ def _log_prior_gradient(process: Process, constants: Constants) -> Array:
         theta = process.discrepancy.theta
         padded.append((theta.mean() - theta) / constants.between_factors**2)
     return np.concatenate(padded)
+
+
+def _with_noise_improved(model: WarpedProcess, precision: Array, constants: Constants) -> WarpedProcess:
+    if not model.noise.present:
+        return model
+    process, own = model.process, slice(model.process.inherited, None)
+    variances = process.noise[own] * (model.warp.censored(model.results) == 0)
+    squares, freedom = np.square(precision @ process.latent)[own] * variances, precision.diagonal()[own] * variances
+    return replace(model, noise=model.noise.improved(squares, freedom, constants)).with_warp(model.warp)
 
 
 def _with_warp_improved(model: WarpedProcess, precision: Array, constants: Constants) -> WarpedProcess:

@@ -45,6 +45,7 @@ class Headline(Record):
     exact_rests_on: str | None = None
     exact: bool
     model_noise: float | None = None  # as in `Result`
+    noise_margin: float | None = None  # where the intervals allow for a model's noise, its part in the modelled SCR's
     solvency: Solvency | None = flattened(default=None)
     before_tax: "Headline | None" = None  # as modelled: before any true-up, charge or add-on too
     further_levels: Sequence[LevelFigures] | None = None

@@ -99,6 +99,8 @@ class CapitalFigures(Headline):
             untaxed = ", before tax" if self.before_tax else ""
             yield f"Loss at {100 * each.level:g}%{untaxed}", each.shown("loss") + interval
         yield from self.solvency.lines() if self.solvency else ()
+        if self.noise_margin is not None and (held := self.solvency) and held.own_funds_lower < held.own_funds_upper:
+            yield "Own funds, through the noise", f"{between(held.own_funds_lower, held.own_funds_upper)} (95%)"
 
     @property
     def _proviso(self) -> str:

@@ -11,6 +11,7 @@ from capmodel.report.wording import Line, number
 _BASES = {
     "design": "runs drawn with known probabilities, and not on trusting the proxy",
     "posterior": "the proxy's own opinion of its error",
+    "stated": "the standard error that the model states",
 }
 
 
@@ -29,6 +30,37 @@ class SavedTarget(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class SavedNoise(Record):
+    """The keys under which a learner's `NoiseEffect` is saved."""
+
+    fixed_seed: bool
+    margin: float
+    share: float
+    base_runs: int
+    base_offsets: Mapping[str, float]
+    base_margins: Mapping[str, float]
+
+    def lines(self) -> Iterator[Line]:
+        yield "What the noise costs", f"±{number(self.margin, 2)} on the modelled SCR, at 95%"
+        if self.base_offsets:
+            moved, margin = number(-self.base_offsets["loss"], 2), number(self.base_margins["loss"], 2)
+            yield (
+                "The base scenario",
+                f"{self.base_runs:,} runs, which move own funds by {moved} ± {margin} from the first",
+            )
+        yield "To narrow the interval", self._advice
+
+    @property
+    def _advice(self) -> str:
+        """A further run averages the noise as well as teaching the proxy. Further paths do only the first."""
+        if self.share < 0.5:
+            return "more runs would help more than more paths, since the noise is the lesser part of the error"
+        if self.fixed_seed:
+            return "more paths would help, or fresh ones in each run; more runs on the same paths would not"
+        return "more paths would help about as much as more runs, since the noise is the greater part of the error"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settled(Record):
     """It comes with losses.parquet, valued.parquet and rounds.parquet, which the later stages pass on."""
 
@@ -42,7 +74,8 @@ class Settled(Record):
     explored_runs: int
     surprises: int
     surprises_unmapped: int
-    noise: float  # the standard deviation of the model's own
+    noise: float  # the standard deviation of the model's own, near the SCR
+    noise_effect: SavedNoise | None = None
     missed_anywhere: float  # the probability of the largest region that the exploring could have missed
     missed_at_the_ends: float | None = None  # the same, where the leading principal components are extreme
     interval_basis: str | None = None  # `exact`; `design`, which does not trust the proxy; or `posterior`, which does
@@ -53,6 +86,11 @@ class Settled(Record):
     @property
     def scr_figure(self) -> Figure:
         return Figure.statistical(self.scr, self.scr_lower, self.scr_upper, self.exact)
+
+    @property
+    def has_fresh_noise(self) -> bool:
+        """Whether a heavy result leaves its own scenario's loss in doubt."""
+        return self.noise_effect is not None and not self.noise_effect.fixed_seed
 
     @property
     def target_figures(self) -> dict[str, Figure]:
@@ -69,6 +107,7 @@ class Settled(Record):
             scr_upper=self.scr_upper,
             exact=self.exact,
             exact_rests_on=self.exact_rests_on,
+            noise_margin=self.noise_effect.margin if self.noise_effect else None,
             reasons=kept | ends,
         )
 
@@ -83,6 +122,8 @@ class Settled(Record):
             yield "Surprises", f"{self.surprises:,}, of which {self.surprises_unmapped:,} not mapped"
         if self.noise > 0:
             yield "The model's own noise", f"{number(self.noise, 2)} (standard deviation)"
+        if self.noise_effect:
+            yield from self.noise_effect.lines()
 
 
 def missed_line(anywhere: float, at_the_ends: float | None) -> Line:

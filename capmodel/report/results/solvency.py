@@ -185,6 +185,7 @@ class Solvency(Record):
     solvency_ratio_ci_upper: float
     reported: ReportedFigures | None = flattened(default=None)  # None in a folder of format 2
     entities: Sequence[EntityFigures] = ()
+    own_funds_margins: Mapping[str, float] | None = None  # by entity, where a noisy model gives them
 
     @classmethod
     def of(cls, position: Position) -> "Solvency":
@@ -195,6 +196,7 @@ class Solvency(Record):
         """From the group's modelled SCR and each entity's."""
         position, scrs = sheet.reported(modelled, entities), {name: each.value for name, each in entities.items()}
         funds, ratios = keyed("own_funds", position.own_funds), keyed("solvency_ratio", position.ratio, sampling=True)
+        margins = {each.name: each.own_funds_margin for each in sheet.entities if each.own_funds_margin}
         return cls(
             scr_before_tax=position.before_tax.value,
             tax_relief=float(sheet.tax.relief(position.before_tax.value)),
@@ -203,6 +205,7 @@ class Solvency(Record):
             restricted_own_funds=float(sum(each.restricted(scrs[each.name]) for each in sheet.entities)),
             reported=ReportedFigures.of(position),
             entities=[EntityFigures.of(each, entities[each.name]) for each in sheet.entities],
+            own_funds_margins=margins or None,
             reasons=why_missing(position.own_funds.value, position.scr.value, list(funds), list(ratios)),
         )
 
@@ -216,8 +219,15 @@ class Solvency(Record):
             return math.nan if held is None or held.true_up is None else held.true_up
 
         funds = {each.entity: known(each.own_funds) for each in self.entities}
-        entities = tuple(replace(each, own_funds=funds[each.name]) for each in sheet.entities)
-        sheet = replace(sheet, entities=entities, own_funds=sheet.own_funds if entities else known(self.own_funds))
+        margins = self.own_funds_margins or {}
+        entities = tuple(
+            replace(each, own_funds=funds[each.name], own_funds_margin=margins.get(each.name, 0.0))
+            for each in sheet.entities
+        )
+        sheet = replace(sheet, entities=entities)
+        if not entities:
+            margin = known(self.own_funds_upper - self.own_funds) or 0.0
+            sheet = replace(sheet, own_funds=known(self.own_funds), own_funds_margin=margin)
         return sheet.with_true_ups(
             true_up(self.reported), {each.entity: true_up(each.reported) for each in self.entities}
         )

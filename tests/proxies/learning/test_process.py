@@ -11,6 +11,7 @@ from capmodel.proxies.learning.constants import Constants
 from capmodel.proxies.learning.gp import LEVEL, Discrepancy, Process, precision_of
 from capmodel.proxies.learning.inputs import Points, Scaling, affine, compressed
 from capmodel.proxies.learning.kernels import initial_kernels
+from capmodel.proxies.learning.noise import ComponentNoise
 from capmodel.proxies.learning.planes import separating
 from capmodel.proxies.learning.terms import Hinge, Product, Step, TermColumns
 from capmodel.proxies.learning.training import TrainingData, refitted
@@ -100,7 +101,7 @@ def fitted(loss, count=160, **constants):
     x, new = np.split(1.3 * np.random.default_rng(3).normal(size=(count + 500, 3)), [count])
     fit = None
     for seen in (count // 2, count * 3 // 4, count):
-        data = TrainingData(Points(x[:seen], KNOTS), loss(x[:seen].T), np.zeros(seen), loss(x.T).std())
+        data = TrainingData(Points(x[:seen], KNOTS), loss(x[:seen].T), ComponentNoise.absent(seen), loss(x.T).std())
         fit = refitted(fit, data, Constants(**constants))
     return fit.model, np.abs(fit.model.value(Points(new, KNOTS)) - loss(new.T))
 
@@ -152,7 +153,9 @@ def test_nothing_is_found_in_noise():
 def test_outliers_are_found_even_side_by_side():
     x = 1.3 * np.random.default_rng(4).normal(size=(300, 3))
     inside = (x[:, 0] > 1.2) & (x[:, 1] < -1.2)
-    data = TrainingData(Points(x, KNOTS), x[:, 2] + inside * (4 + np.sin(40 * x[:, 0])), np.zeros(300), 1.0)
+    data = TrainingData(
+        Points(x, KNOTS), x[:, 2] + inside * (4 + np.sin(40 * x[:, 0])), ComponentNoise.absent(300), 1.0
+    )
     assert (refitted(None, data, Constants()).aside == inside).all()
 
 
