@@ -8,6 +8,7 @@ NAMES = (
     "matching",
     "learning",
     "learning_speed",
+    "noise",
     "matching_commands",
     "coverage",
     "allocation",
