@@ -1,7 +1,7 @@
-"""Every tuned number of the learner, with its reason. A run's manifest records them.
+"""Every tuned number of the learner, with its reason. A run records them in constants.json.
 
 Amounts are in standard units, in which a factor and a component each have a spread of about 1. A gain is twice a rise
-in log likelihood. `python -m benchmarks.learning ablation` switches each part off in turn.
+in log likelihood.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ class Constants:
     censoring: bool = True
     kinks: bool = True
     hinges: bool = True
+    layers: bool = True
     steps: bool = True
     products: bool = True
     anomalies: bool = True
@@ -23,7 +24,7 @@ class Constants:
 
     # Hyperparameters.
     first_tuning: int = 20  # steps from the initial values
-    tuning: int = 11  # steps in each later round, which starts from the last round's values
+    tuning: int = 13  # steps in each later round, which starts from the last round's values
     stride: float = 0.8  # of the first step, in a logarithm
     # Prior sds of the logarithms of the weights, between factors and between one factor's kernels. They stop a hundred
     # results from ruling out a kernel, which would make the process sure of what it has not seen.
@@ -35,12 +36,13 @@ class Constants:
     warp_knots: int = 16
     warp_roughness: float = 3.0  # the penalty on the total variation of its log slope
     warp_refinement: float = 0.5  # the share of the knots that go where the slope changes
-    offset_sd: float = 0.3  # the prior sd of the linear part that is left outside it, shared out by each input's slope
+    offset_sd: float = 0.15  # the prior sd of the linear part that is left outside it, shared out by each input's slope
     fewest_tied: int = 6  # results at one extreme value, for that to be taken as a floor or a cap
 
     # The search for terms. Each price is a gain above the best that chance gives among so many candidates.
     product_price: float = 13.0
     hinge_price: float = 13.0
+    strike_price: float = 5.0  # of a hinge in one factor: there are few to choose from, and the kernels half hide them
     step_price: float = 30.0
     factor_price: float = 7.0  # for each further factor in a plane
     price_doubles: int = 400  # results; the kernel is never quite right, so a spurious term's gain grows with them
@@ -79,8 +81,8 @@ class Constants:
     careful_tails: float = 8.0  # scenarios with an exact posterior sd, for each one beyond the figure
 
     # Acquisition.
-    sharpness: float = 0.55  # the power of p(1 − p); a half is Neyman's optimum if the forecast is right
-    defensive_share: float = 0.04  # of the targeted runs, spread over all scenarios whatever their forecast
+    sharpness: float = 0.65  # the power of p(1 − p); a half is Neyman's optimum if the forecast is right
+    defensive_share: float = 0.02  # of the targeted runs, spread over all scenarios whatever their forecast
     first_round: tuple[int, float] = (50, 1.2)  # runs, and more for each factor
     first_round_with_prior: int = 44
     least_round: int = 50

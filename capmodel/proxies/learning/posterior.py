@@ -19,6 +19,12 @@ from capmodel.proxies.learning.proxy import CHUNK, Forecast, forecast_of, loss_o
 from capmodel.proxies.learning.trainer import Trainer
 
 _FEWEST_CAREFUL = 1_500
+_STEP_SDS = 2.0  # a step's size is the prior sd of its height
+
+
+def _careful_among(scenarios: int) -> float:
+    """The runs that can be paid for do not grow with the scenarios, so beyond 100,000 this grows as their root."""
+    return min(scenarios, float(np.sqrt(100_000 * scenarios)))
 
 
 class Posterior:
@@ -34,6 +40,7 @@ class Posterior:
         self.affinity = np.full(len(pool), -np.inf, dtype=np.float32)  # the log chance of lying in an anomalous region
         self.fresh = False  # whether every forecast is the latest proxy's
         self._shape: object = None
+        self._heights: list[float] = []  # of the steps, at the last refresh
 
     def record(self, members: Array, valuation: Columns) -> None:
         """A noisy result does not settle its scenario, which keeps the proxy's forecast."""
@@ -49,19 +56,20 @@ class Posterior:
         return np.asarray(self.valued & (not self._trainer.noise.fresh))
 
     def refresh(self, *, whole: bool = False) -> None:
-        """A new step or outlier can move a scenario that seemed far away, so it brings a whole pass.
+        """A new outlier can move any scenario, so it brings a whole pass. A step can move one by its height.
 
         Every scenario counts in a mean, so with one each pass is whole. A correction of the base moves them all too.
         """
         proxy = self._trainer.proxy
-        steps = [len(model.process.steps) for model in proxy.models]
-        shape = (proxy.names, steps, self._trainer.outliers, self._trainer.noise.fresh, self._trainer.noise.offset)
+        shape = (proxy.names, self._trainer.outliers, self._trainer.noise.fresh, self._trainer.noise.offset)
         whole, self._shape = whole or shape != self._shape or self.depths[0].less_mean, shape
+        heights = [_STEP_SDS * step.size * model.warp.scale for model in proxy.models for step in model.process.steps]
+        slack, self._heights = max(heights + self._heights) if len(heights) != len(self._heights) else 0.0, heights
         if len(self.values) != len(proxy.names):
             self.values = np.zeros((len(proxy.names), len(self._pool)))
-        stale = np.flatnonzero(~self.known & (whole or self._distances() < self._constants.refresh_reach))
+        stale = np.flatnonzero(~self.known & (whole or self._distances(slack) < self._constants.refresh_reach))
         tails = sum(min(depths.depths.mean() / self._pool.mass.sum(), 0.01) for depths in self.depths)
-        careful = _FEWEST_CAREFUL + round(self._constants.careful_tails * tails * len(self._pool))
+        careful = _FEWEST_CAREFUL + round(self._constants.careful_tails * tails * _careful_among(len(self._pool)))
         if len(stale) > careful:
             self._predict(stale, rough=True)
             distances = self._distances()[stale]
@@ -76,13 +84,13 @@ class Posterior:
         undecided = self.depths[target].undecided(forecast.lower, forecast.upper, self._pool.mass)
         return undecided & ~self.valued if self._trainer.noise.fresh else undecided
 
-    def _distances(self) -> Array:
-        """From each scenario to the nearest figure, in units of its own bound on that side."""
+    def _distances(self, slack: float = 0.0) -> Array:
+        """From each scenario to within `slack` of the nearest figure, in units of its own bound on that side."""
         distances = np.full(len(self._pool), np.inf)
         for forecast, depths in zip(self.forecasts, self.depths, strict=True):
             for most, least in at_depths(forecast.value, self._pool.mass, depths.stretches.ravel()).reshape(-1, 2):
-                below = (least - forecast.value) / (forecast.upper - forecast.value + 1e-100)
-                above = (forecast.value - most) / (forecast.value - forecast.lower + 1e-100)
+                below = (least - slack - forecast.value) / (forecast.upper - forecast.value + 1e-100)
+                above = (forecast.value - slack - most) / (forecast.value - forecast.lower + 1e-100)
                 np.minimum(distances, np.maximum(below, above), out=distances)
         return distances
 

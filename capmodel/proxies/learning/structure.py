@@ -23,6 +23,7 @@ from capmodel.proxies.learning.terms import Hinge, Product, Step, Term, TermColu
 # The planes that are tried first: across this many inputs, at these quantiles of the results.
 _LEADING_INPUTS = 24
 _LEVELS = (0.015, 0.04, 0.09, 0.17, 0.28, 0.42, 0.58, 0.72, 0.83, 0.91, 0.96, 0.985)
+_CUTS = np.linspace(-0.6, 0.6, 7)  # from a hinge, at which a step is tried in its place
 _RAMP = 0.12  # the width over which a step is softened, so that its plane has a gradient
 _MOVED = 0.6  # how far a step may have moved since a prior's results
 
@@ -38,6 +39,8 @@ def revised(process: Process, constants: Constants, *, search: bool, suspects: A
         others = [each for each in terms if each is not term]
         rest = Residual(process, whitener, others, constants)
         refitted = rest.refitted(term)
+        if search and constants.steps and isinstance(refitted, Hinge):
+            refitted = max(refitted, rest.step_in_place_of(refitted), key=rest.worth)
         if rest.worth(refitted) > -6:  # a term that is in is kept a little longer, so that it does not come and go
             terms = [*others, refitted]
         elif process.inherited and not isinstance(term, Product) and (young or rest.gain(refitted) > 3):
@@ -97,6 +100,8 @@ def _new_planes(
                 if open_[at] and is_step[at] == step and gains[at] > least * (1 if step else 0.5):
                     plane, inputs = starts[at % len(starts)]
                     proposals.append(rest.sharpened(Step(plane, inputs) if step else Hinge(plane, inputs)))
+                    if not step and len(inputs) == 1:
+                        proposals.append(Hinge(plane, inputs))
                     open_ &= direction != direction[at]
         if suspects is not None and suspects.any() and constants.steps and not found:
             own = slice(process.inherited, None)
@@ -107,9 +112,28 @@ def _new_planes(
             if judge.worth(term) > (constants.new_since_prior if process.inherited else 0):
                 found.append(term)
                 judge = Residual(process, whiteners[0], terms + found, constants)
+        if len(found) == before and constants.hinges and constants.layers:
+            pairs = [
+                rest.best_pair(columns[:, : len(starts)]) for rest, columns in zip((judge, scout), white, strict=True)
+            ]
+            layers = [
+                _layer(process, whiteners[0], terms + found, [Hinge(*starts[at]) for at in pair], constants)
+                for pair in dict.fromkeys(pairs)
+            ]
+            found += next(filter(None, layers), [])
         if len(found) == before or len(found) >= room:
             break
     return found
+
+
+def _layer(process: Process, whitener: Array, terms: list[Term], pair: list[Term], constants: Constants) -> list[Term]:
+    """Two hinges, if each is worth its price beside the other. The two ends of a layer are of no use one at a time."""
+    worths = [0.0, 0.0]
+    for at in (0, 1, 0, 1):
+        rest = Residual(process, whitener, [*terms, pair[1 - at]], constants)
+        pair[at] = rest.refitted(pair[at])
+        worths[at] = rest.worth(pair[at])
+    return pair if min(worths) > (constants.new_since_prior if process.inherited else 0) else []
 
 
 def _with_ramps_as_steps(process: Process, whitener: Array, terms: list[Term], constants: Constants) -> list[Term]:
@@ -187,6 +211,17 @@ class Residual:
         """Of each whitened column alone."""
         return self._fits(white)[1]
 
+    def best_pair(self, white: Array) -> tuple[int, int]:
+        """Among the starting planes' whitened hinges, the two parallel ones that together explain most."""
+        cleared = self._cleared(white).T.reshape(-1, len(_LEVELS), len(white))
+        gram = cleared @ cleared.transpose(0, 2, 1)
+        sizes = np.sqrt(np.einsum("dii->di", gram)) + 1e-30
+        pull, cosine = cleared @ self.residual / sizes, gram / sizes[:, :, None] / sizes[:, None, :]
+        first, second = pull[:, :, None], pull[:, None, :]
+        explained = (first**2 + second**2 - 2 * cosine * first * second) / np.maximum(1 - cosine**2, 1e-6)
+        direction, low, high = np.unravel_index(np.argmax(np.triu(explained, 1)), explained.shape)
+        return int(direction * len(_LEVELS) + low), int(direction * len(_LEVELS) + high)
+
     def gain(self, term: Term) -> float:
         return self._fit_of(term)[1]
 
@@ -204,6 +239,8 @@ class Residual:
         return gain - self.price(term)
 
     def price(self, term: Hinge | Step) -> float:
+        if isinstance(term, Hinge) and len(term.inputs) == 1:
+            return self.dearness * self._constants.strike_price
         price = self._constants.step_price if isinstance(term, Step) else self._constants.hinge_price
         return self.dearness * (price + self._constants.factor_price * (_inputs_read(term) - 1))
 
@@ -216,6 +253,15 @@ class Residual:
         if isinstance(start, Step) and isinstance(moved, Step):
             return max(self._with_profile(start), self._with_profile(moved), key=self.worth)
         return moved
+
+    def step_in_place_of(self, hinge: Hinge) -> Term:
+        """The best step across its leading input. While few results lie beyond a default, a hinge fits them as well."""
+        at = int(np.argmax(np.abs(hinge.plane[:-1])))
+        normal = np.sign(hinge.plane[at]) * np.eye(self._x.shape[1])[at]
+        cuts = -hinge.plane[-1] / abs(hinge.plane[at]) + _CUTS
+        steps = [self._with_profile(Step(np.append(normal, -cut), (at,))) for cut in cuts]
+        best = max(steps, key=self.worth)
+        return self.refitted(best) if self.worth(best) > self.worth(hinge) - self.price(best) else hinge
 
     def refitted(self, term: Term) -> Term:
         if isinstance(term, Step):
@@ -310,6 +356,8 @@ class Residual:
         """With a height that depends on some inputs, if that is worth their price."""
         level = replace(step, profile=None)
         beyond = level.shape(self._x)
+        if beyond[self._old :].sum() < self._constants.fewest_beyond:
+            return level
         moves = np.column_stack([beyond, np.zeros(len(beyond)), beyond[:, None] * self._x])
         inputs, solved = self._least_squares(self._white(moves), ())
         if not inputs:

@@ -88,7 +88,7 @@ Term = Product | Hinge | Step
 class TermColumns:
     """Turns points into the terms' columns (points, columns).
 
-    Across a step whose height varies, each hinge may change its slope too: a default takes a share of a recovery.
+    Across a step, each hinge may change its slope too: a default takes a share of a recovery.
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
@@ -101,7 +101,7 @@ class TermColumns:
             self._lines, self._widths = np.hstack(lines), [each.shape[1] for each in lines]
             self._planes = np.column_stack([term.plane for term in self._planar])
             self._hinges = [at for at, term in enumerate(self._planar) if isinstance(term, Hinge)]
-            self._varying = [at for at, term in enumerate(self._planar) if isinstance(term, Step) and term.varying]
+            self._steps = [at for at, term in enumerate(self._planar) if isinstance(term, Step)]
             self._shares = _SHARE * np.array([self._planar[at].size for at in self._hinges])
 
     def __call__(self, x: Array, *, inherited: int = 0, across: Step | None = None) -> Array:
@@ -114,5 +114,5 @@ class TermColumns:
         beyond = (depths > 0) ^ np.array([term is across for term in self._planar])
         beyond[:inherited] = False
         own = affine(x, self._lines) * np.repeat(beyond, self._widths, axis=1)
-        shares = [np.maximum(depths[:, self._hinges], 0) * self._shares * beyond[:, [at]] for at in self._varying]
+        shares = [np.maximum(depths[:, self._hinges], 0) * self._shares * beyond[:, [at]] for at in self._steps]
         return np.hstack([products, own, *shares])

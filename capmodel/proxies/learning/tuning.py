@@ -56,7 +56,7 @@ class WarpedProcess:
     def offset_sds(self, constants: Constants) -> Array:
         """The prior sds of the warp's linear part, which only an input that the component reads can have."""
         weights = special.softmax(self.process.kernels[0].theta)
-        return np.asarray(constants.offset_sd * weights + 1e-9)
+        return np.asarray(constants.offset_sd * np.sqrt(weights) + 1e-9)
 
     def log_density(self, constants: Constants) -> float:
         """Of the results, in their own units."""

@@ -18,7 +18,7 @@ from capmodel.proxies.learning.constants import Constants
 _STEEPEST = 3.5  # the largest |log slope|
 # Where a component is exactly linear, β could heap its results on one value, whose density would have no limit. So it
 # may not narrow their densest quarter below this share of what it was.
-_LEAST_WIDTH = 0.5
+_LEAST_WIDTH = 0.25
 
 
 @dataclass(frozen=True)
