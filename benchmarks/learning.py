@@ -17,6 +17,7 @@ from benchmarks.learning_trials import Book, Trial, Unfinished
 
 FIRST_SEED = 301  # the method was developed on lower seeds; for the heavy-tailed cases, on seeds up to 400
 USUAL = ("life-12", "life-30", "two-sided", "cliff", "four-branch")
+FIRMS = ("mutual", "hedged", "reinsurer", "defaulting", "with-profits", "life-30", "group", "cliff")
 HEAVY_TAILED = ("reinsured", "with-profits")
 ACCURACY = ("RMS error", "Worst", "Median interval", "Covered")
 STEPWISE = "proxy={method: stepwise}"
@@ -41,6 +42,12 @@ class Study:
                     done.append(attempt(book))
             book.clear()
         return trials
+
+    def firms(self) -> None:
+        heading("400 runs, 100,000 scenarios", *ACCURACY)
+        for case in FIRMS:
+            (trials,) = self.each(case, _capped(400))
+            row(case, *_accuracy(trials))
 
     def capped(self) -> None:
         heading("400 runs, 1,000,000 scenarios", *ACCURACY)
@@ -151,7 +158,7 @@ def _range(counts: Sequence[int]) -> str:
 
 PARTS: dict[str, Callable[[Study], None]] = {
     name: getattr(Study, name)
-    for name in ("capped", "exact", "trigger", "watch", "trips", "prior", "further", "lifelib", "peers")
+    for name in ("firms", "capped", "exact", "trigger", "watch", "trips", "prior", "further", "lifelib", "peers")
 }
 
 

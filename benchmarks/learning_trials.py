@@ -21,6 +21,7 @@ from capmodel.capital.estimators import value_at_risk
 from capmodel.files.store.parquet import StoredTable
 
 CASES = ROOT / "benchmarks" / "black_boxes"
+FIRMS = ROOT / "benchmarks" / "firms"
 SAVED = ROOT / "runs" / "learning-benchmark"
 
 
@@ -50,13 +51,13 @@ class Unfinished(Exception):
 
 
 class Book:
-    """A case's scenarios under one seed. Its trials share one folder, and so one simulation."""
+    """A case's scenarios under one seed. Each trial starts from an empty folder, as a folder would continue."""
 
     def __init__(self, case: str, scenarios: int, seed: int, scratch: Path | None, *, later: bool = False) -> None:
         """With no `scratch` folder, only saved trials can be had."""
         self.case, self.scenarios, self.seed, self._scratch = case, scenarios, seed, scratch
         self._name = f"{case}{'-later' * later}-{scenarios}-{seed}"
-        self._config = CASES / f"{case}.yaml"
+        self._config = (CASES if (CASES / f"{case}.yaml").exists() else FIRMS) / f"{case}.yaml"
         self._settings = yaml.safe_load(self._config.read_text())
         self._function = self._settings["model"]["function"]
         if later:
@@ -67,7 +68,9 @@ class Book:
         """Through capmodel.run, so that the runs are those of every stage."""
 
         def attempt() -> Trial:
-            truth, start = self._truth, time.process_time()
+            truth = self._truth
+            self.clear()
+            start = time.process_time()
             self.run(stage, *overrides)
             folder, seconds = capmodel.open_run(self.folder), time.process_time() - start
             summary, rounds = folder.summary(), folder.summary("proxy-fit").get("rounds", 0)
@@ -117,7 +120,7 @@ class Book:
 
     def _loss(self, factors: Columns) -> Array:
         file, name = self._function.split(":")
-        model = getattr(importlib.import_module(f"benchmarks.black_boxes.{Path(file).stem}"), name)
+        model = getattr(importlib.import_module(f"benchmarks.{self._config.parent.name}.{Path(file).stem}"), name)
         parts = [model(take(factors, rows)) for rows in slices(length(factors), 4_096)]
         return np.concatenate([sum(part.values()) if isinstance(part, dict) else part for part in parts])
 
