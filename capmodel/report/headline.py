@@ -127,7 +127,8 @@ def verdict(headline: Headline, money: Money, *, failed: bool) -> str:
         cost = money.at_most(headline.noise_margin)
         return (
             f"{claim}; that includes the proxy's error, which is statistical and could miss a rare event. The model's "
-            f"results are noisy, which alone leaves the SCR in doubt by {cost} either way; the range allows for that."
+            f"results are noisy, which alone leaves the SCR in doubt by {cost} either way, before any tax; the range "
+            "allows for that."
         )
     if headline.bounds is None:
         how = "every scenario was valued in full" if headline.exact else "it is estimated by simulation, with no proxy"

@@ -85,3 +85,11 @@ def test_a_fixed_seeds_declared_error_is_reported_to_the_board_and_the_validator
     page = (noisy.out / "report.html").read_text(encoding="utf-8")
     assert "results are noisy, which alone leaves the SCR in doubt by 0.56 either way" in page
     assert "more runs on the same paths would not" in page
+
+
+def test_under_fresh_noise_a_shortfall_has_no_interval_or_one_with_a_warning(noisy):
+    figures = noisy.run("bound")
+    assert figures["es"] > figures["scr"]
+    assert figures["es_lower"] is figures["es_upper"] is None
+    figures = noisy.run("bound", "capital={measure: es, level: 0.99}")
+    assert any("not known to cover under noise" in each for each in figures["warnings"])

@@ -41,7 +41,7 @@ class SavedNoise(Record):
     base_margins: Mapping[str, float]
 
     def lines(self) -> Iterator[Line]:
-        yield "What the noise costs", f"±{number(self.margin, 2)} on the modelled SCR, at 95%"
+        yield "What the noise costs", f"±{number(self.margin, 2)} on the modelled SCR before any tax, at 95%"
         if self.base_offsets:
             moved, margin = number(-self.base_offsets["loss"], 2), number(self.base_margins["loss"], 2)
             yield (
@@ -57,7 +57,7 @@ class SavedNoise(Record):
             return "more runs would help more than more paths, since the noise is the lesser part of the error"
         if self.fixed_seed:
             return "more paths would help, or fresh ones in each run; more runs on the same paths would not"
-        return "more paths would help about as much as more runs, since the noise is the greater part of the error"
+        return "more paths would help about as much as more runs, since the error is mostly noise and both reduce it"
 
 
 @dataclass(frozen=True, kw_only=True)
