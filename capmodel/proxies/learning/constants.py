@@ -81,8 +81,8 @@ class Constants:
     careful_tails: float = 8.0  # scenarios with an exact posterior sd, for each one beyond the figure
 
     # Acquisition.
-    sharpness: float = 0.65  # the power of p(1 − p); a half is Neyman's optimum if the forecast is right
-    defensive_share: float = 0.02  # of the targeted runs, spread over all scenarios whatever their forecast
+    sharpness: float = 0.55  # the power of p(1 − p); a half is Neyman's optimum if the forecast is right
+    defensive_share: float = 0.04  # of the targeted runs, spread over all scenarios whatever their forecast
     first_round: tuple[int, float] = (50, 1.2)  # runs, and more for each factor
     first_round_with_prior: int = 44
     least_round: int = 50
