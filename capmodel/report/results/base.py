@@ -50,6 +50,14 @@ class Headline(Record):
     before_tax: "Headline | None" = None  # as modelled: before any true-up, charge or add-on too
     further_levels: Sequence[LevelFigures] | None = None
 
+    def to_summary(self) -> dict[str, Any]:
+        """Programs may read a learnt shortfall's `_reason` keys without looking first, so they are always there."""
+        summary = super().to_summary()
+        if self.bounds == "learned" and self.es_lower != self.es_upper:
+            for key in ("es_lower_reason", "es_upper_reason"):
+                summary.setdefault(key, None)
+        return summary
+
     @property
     def measure_in_words(self) -> str:
         shortfall = " expected shortfall" if self.measure == "es" else ""
