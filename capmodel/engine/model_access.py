@@ -78,8 +78,12 @@ class ModelAccess:
         return {path: self.fingerprints.stamp(path) for path in watched}
 
     def _require_unedited(self) -> None:
-        """By the time of saving, since a file that reads as before may have been edited and restored."""
-        if edited := [path for path, stamp in self._stamps.items() if file_stamp(path) != stamp]:
+        """By the time of saving, since a file that reads as before may have been edited and restored.
+
+        If all are gone, no other model can have been read: workers go on with the copies that they were sent.
+        """
+        now = {path: file_stamp(path) for path in self._stamps}
+        if any(now.values()) and (edited := [path for path in now if now[path] != self._stamps[path]]):
             raise RunError(
                 f"{some(edited)}: was saved during the run, so the results under way may be another model's, and are "
                 "not stored. The earlier ones are kept. Run again once the model is as it should be. If the model "

@@ -62,7 +62,8 @@ def test_a_lone_worker_does_the_work_unless_its_capmodel_is_another(job):
     copy = job.folder / "site" / "capmodel"
     shutil.copytree(ROOT / "capmodel", copy)
     job.write("heavy.py", "import os\ndef loss(f):\n    return f['a'] * 0 + os.getpid()")
-    job.config(TWO_NORMALS, "model: {type: python, function: heavy.py:loss}")
+    # The model returns its process's id, which a spot check would rightly take for a change.
+    job.config(TWO_NORMALS, "model: {type: python, function: heavy.py:loss, spot_check: never}")
     with cluster(job, 1, PYTHONPATH=str(copy.parent)) as address:
         job.run("simulate", f"--scheduler={address}")
         assert os.getpid() not in job.table("simulate/losses")["loss"]
