@@ -45,6 +45,12 @@ class ChargeSettings(Section):
     def from_short_form(cls, value: Any) -> Any:
         return {"amount": value} if isinstance(value, str | int | float) else value
 
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: Any) -> Any:
+        schema = handler(core_schema)
+        handler.resolve_ref_schema(schema)["type"] = ["object", "number", "string"]
+        return schema
+
 
 class TierSettings(Section):
     """Parts of own funds that count only up to a limit. The rest is unrestricted tier 1."""
