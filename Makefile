@@ -23,7 +23,7 @@ bench: .venv/.installed-bench
 # The pages that are generated from the settings.
 docs: .venv/.installed-core
 	$(BIN)/capmodel schema > docs/config.schema.json
-	$(BIN)/capmodel schema --markdown > docs/config.md
+	$(BIN)/capmodel schema --markdown > docs/reference/config.md
 
 # The tests, on the oldest version of each library that pyproject.toml admits.
 lowest:

@@ -18,6 +18,7 @@ from capmodel.files.config.reference import json_schema, markdown
 from tests.support import EXAMPLES, ROOT, load_config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+COMMAND_PAGES = ROOT / "docs" / "reference" / "commands"
 
 
 def blocks(page, language):
@@ -78,7 +79,7 @@ def test_the_configs_shown_are_valid(page, tmp_path):
 
 
 def test_the_generated_pages_are_up_to_date():
-    assert (ROOT / "docs" / "config.md").read_text() == markdown(catalogue().root), "run `make docs`"
+    assert (ROOT / "docs" / "reference" / "config.md").read_text() == markdown(catalogue().root), "run `make docs`"
     shipped = json.loads((ROOT / "docs" / "config.schema.json").read_text())
     for name, section in json_schema(catalogue().root)["$defs"].items():
         assert list(shipped["$defs"][name]["properties"]) == list(section["properties"]), "run `make docs`"
@@ -86,15 +87,15 @@ def test_the_generated_pages_are_up_to_date():
 
 def test_every_command_and_example_is_documented():
     commands = {each.name or each.callback.__name__ for each in app.registered_commands}
-    assert {page.stem for page in (ROOT / "docs" / "commands").iterdir()} == commands
-    assert all(f"`{name}`" in (ROOT / "docs" / "commands" / "init.md").read_text() for name in list_examples())
+    assert {page.stem for page in (COMMAND_PAGES).iterdir()} == commands
+    assert all(f"`{name}`" in (COMMAND_PAGES / "init.md").read_text() for name in list_examples())
 
 
 def test_the_tests_that_the_methods_cite_exist():
     written = {
         name for path in (ROOT / "tests").rglob("test_*.py") for name in re.findall(r"def (test_\w+)", path.read_text())
     }
-    cited = set(re.findall(r"`(test_\w+)`", (ROOT / "docs" / "methods.md").read_text()))
+    cited = set(re.findall(r"`(test_\w+)`", (ROOT / "docs" / "methods" / "sources.md").read_text()))
     assert cited
     assert cited <= written
 

@@ -156,7 +156,7 @@ def test_unvalued_losses_are_the_saved_proxys_and_the_interval_follows_from_the_
     assert summary["scr"] == kth_largest(losses["loss"], 0.98)
 
     # The manual's own recipe, which uses nothing of capmodel's.
-    page = (ROOT / "docs" / "learning.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "methods" / "learning.md").read_text(encoding="utf-8")
     names = {"folder": firm.out / "proxy-fit"}
     exec(page.split("<!-- recompute -->\n```py\n")[1].split("```")[0], names)
     assert summary["interval_basis"] == "design"

@@ -52,7 +52,7 @@ def markdown(root: type[Section]) -> str:
         "",
         "`make docs` generates this page from the settings. [Inputs](inputs.md) covers how numbers, paths,",
         "formulas and tables are written. `capmodel schema` prints the same keys as a JSON Schema, which is also",
-        "kept as [config.schema.json](config.schema.json).",
+        "kept as [config.schema.json](../config.schema.json).",
     ]
     paths: dict[type[Section], list[str]] = {}
     for path, section in sections(root):

@@ -1,1 +1,1 @@
-"""A proxy that learns: the SCR of a black-box model from a few hundred heavy runs. docs/learning.md specifies it."""
+"""A proxy that learns the SCR of a black-box model from a few hundred heavy runs. See docs/methods/learning.md."""
