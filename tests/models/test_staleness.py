@@ -173,7 +173,7 @@ def test_an_unlisted_file_that_changes_the_model_stops_every_run_until_it_is_und
     hidden.write("scale.txt", "100.1")
     for _ in range(2):
         assert "`model.version`" in hidden.refusal("simulate")
-    assert "failed its last spot check" in hidden.refusal("simulate", "spend.runs=25")
+    assert "since the last one failed, but the cap is spent" in hidden.refusal("simulate", "spend.runs=25")
     hidden.write("scale.txt", "100")
     assert hidden.run("simulate") == after_checks(first, calls(hidden))
 
@@ -194,24 +194,82 @@ def test_a_ledger_untested_for_a_day_is_tested(hidden):
     assert calls(hidden) == 21
 
 
-@pytest.mark.parametrize(("cap", "paid"), [("runs=20", 20), ("runs=23", 20), ("runs=26", 23), ("trips=1", 20)])
-def test_spot_checks_never_pass_a_cap(hidden, cap, paid):
-    for _ in range(6):
-        outcome = hidden.attempt("simulate", f"spend.{cap}", "model.spot_check=always")
-    assert outcome.code == 0
-    assert "warning: a spot check is due" in outcome.err
-    assert calls(hidden) == paid
+@pytest.mark.parametrize("cap", [20, 23])
+def test_spot_checks_never_pass_a_cap(hidden, cap):
+    codes = [hidden.attempt("simulate", f"spend.runs={cap}", "model.spot_check=always").code for _ in range(6)]
+    assert codes == [0] * (cap - 19) + [2] * (25 - cap)
+    assert calls(hidden) == cap
+
+
+def test_a_routine_check_neither_takes_a_stages_runs_nor_stops_a_run(hidden):
+    first = hidden.run("simulate", "spend.runs=22")
+    (path,) = hidden.out.glob("ledger/*/spot-checks.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"trusted_since": "2020-01-01T00:00:00+00:00"}))
+    outcome = hidden.attempt("simulate", "spend.runs=22")
+    assert (outcome.code, outcome.json, calls(hidden)) == (0, first, 20)
+    assert "a spot check is due" in outcome.err
+
+
+LEARNING = ("risks.scenarios=2000", "proxy.method=learning")
+
+
+@pytest.mark.parametrize(("scale", "edited"), [("100.0", False), ("200", True)])
+def test_a_spent_cap_gives_no_figure_from_a_suspect_model_and_one_more_run_settles_it(hidden, scale, edited):
+    first = hidden.run("bound", *LEARNING, "spend.runs=30")
+    hidden.write("scale.txt", scale)
+    message = hidden.refusal("bound", *LEARNING, "spend.runs=30")
+    assert all(each in message for each in ("scale.txt", "`spend.runs` to 31", "model.spot_check=never"))
+    assert hidden.run("bound", *LEARNING, "spend.runs=30", "model.spot_check=never") == first
+    if edited:
+        message = hidden.refusal("bound", *LEARNING, "spend.runs=31")
+        assert all(each in message for each in ("has changed", "`spend.runs` to 35"))
+    else:
+        for _ in range(2):
+            assert hidden.run("bound", *LEARNING, "spend.runs=31")["scr"] == first["scr"]
+    assert calls(hidden) == 31
+
+
+@pytest.mark.parametrize("cap", ["spend.runs=30", "spend={runs: 30, trips: 2}"])
+def test_an_empty_capped_folder_checks_a_shared_ledger_before_it_reads_or_adds_to_it(hidden, cap):
+    shared = (*LEARNING, cap, "ledger=shared")
+    hidden.run("bound", *shared)
+    hidden.write("scale.txt", "200")
+    assert "has changed" in hidden.refusal("bound", *shared, "seed=2", out="second")
+    assert hidden.cli("ledger", "shared", "--json").json["models"][0]["results"] == 30
+    hidden.write("scale.txt", "100")
+    before = calls(hidden)
+    assert hidden.run("bound", *shared, "seed=2", out="third")["heavy_runs_in_all_stages"] == 30
+    assert calls(hidden) - before == 30
+
+
+def test_another_config_beside_the_model_is_no_part_of_it_but_its_own_yaml_may_be(hidden):
+    hidden.write("next.yaml", "extends: config.yaml\nseed: 2")
+    hidden.write("assumptions.yaml", "model: {lapses: 0.1}")
+    first = hidden.run("simulate", "spend.runs=20")
+    hidden.write("next.yaml", "extends: config.yaml\nseed: 30")
+    assert hidden.run("simulate", "spend.runs=20") == first
+    hidden.write("assumptions.yaml", "model: {lapses: 0.25}")
+    assert "assumptions.yaml changed" in hidden.refusal("simulate", "spend.runs=20")
+
+
+def test_the_steps_of_a_change_are_checked_within_the_cap_that_they_share(hidden):
+    hidden.write("old.yaml", SMALL + FUNCTION)
+    hidden.config(SMALL.replace("sd: 1}, b", "sd: 2}, b"), FUNCTION, "change: {from: old.yaml}\nspend: {runs: 40}")
+    first = hidden.run("change")
+    hidden.write("scale.txt", "100.0")
+    assert "by 2 for each step" in hidden.refusal("change")
+    assert hidden.run("change", "spend.runs=44")["closing_scr"] == first["closing_scr"]
+    assert calls(hidden) == 41
 
 
 def test_a_raised_cap_pays_for_a_check_before_the_learner_adds_an_edited_models_results(hidden):
-    learning = ("risks.scenarios=2000", "proxy.method=learning")
-    hidden.run("proxy-fit", *learning, "spend.runs=30")
+    hidden.run("proxy-fit", *LEARNING, "spend.runs=30")
     hidden.write("scale.txt", "200")
-    assert "has changed" in hidden.refusal("proxy-fit", *learning, "spend.runs=40")
+    assert "has changed" in hidden.refusal("proxy-fit", *LEARNING, "spend.runs=40")
     (listed,) = hidden.cli("ledger", "out", "--json").json["models"]
     assert (listed["results"], listed["spot_check_runs"]) == (30, 4)
     hidden.write("scale.txt", "100")
-    hidden.run("proxy-fit", *learning, "spend.runs=45")
+    hidden.run("proxy-fit", *LEARNING, "spend.runs=45")
     assert 35 < calls(hidden) <= 45
 
 
