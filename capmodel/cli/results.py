@@ -17,11 +17,12 @@ _MOST_ROWS = 15
 def show_stage(console: Console, whole: Overview, stage: str) -> None:
     folder = shown(whole.run.path)
     if stage == RUN:
-        lines = [*whole.lines(), ("Report", os.path.join(folder, "report.html"))]
+        paragraphs, written = whole.paragraphs(), ("Report", os.path.join(folder, "report.html"))
     else:
         last = list(whole.results)[-1]
-        lines = [*whole.stage_lines(last), ("Tables", os.path.join(folder, last))]
-    console.result(summary_of(whole, stage), aligned(lines))
+        paragraphs, written = whole.stage_paragraphs(last), ("Tables", os.path.join(folder, last))
+    lines = [line for paragraph in paragraphs if paragraph for line in (("", ""), *paragraph)][1:]
+    console.result(summary_of(whole, stage), aligned([*lines, written]))
     for failure in whole.failures:
         console.say(f"failed: {failure}")
     console.failed = bool(whole.failures)

@@ -7,10 +7,12 @@ from typing import Any
 from capmodel.engine.history_of_requests import distinct_runs
 from capmodel.engine.tables_read import stored_records, table_warnings
 from capmodel.files.store.folder import RunFolder
+from capmodel.report.narrowing import what_would_narrow
 from capmodel.report.results.base import Headline, Results
 from capmodel.report.wording import Line, number
 from capmodel.version import FORMAT_VERSION
 
+_LEADING = ("95% interval", "Solvency ratio")
 _ALWAYS = ("scr", "scr_lower", "scr_upper", "standard_error")
 
 
@@ -72,24 +74,38 @@ class Overview:
             "stages": {stage: self.run.summary(stage) for stage in self.results},
         }
 
-    def stage_lines(self, stage: str) -> list[Line]:
+    def stage_paragraphs(self, stage: str) -> list[list[Line]]:
         """What a stage's own command prints."""
-        return [*self.results[stage].lines(), *self._total_beside(stage)]
+        result = self.results[stage]
+        if headline := result.headline():
+            return self._lead_and_rest(headline, list(result.lines()))
+        return [[*result.lines(), *(self._total if self.heavy_runs != result.heavy_runs else ())]]
 
-    def _total_beside(self, stage: str) -> list[Line]:
-        own = self.results[stage].heavy_runs
-        return [("Heavy runs in all stages", number(self.heavy_runs))] if self.heavy_runs not in (0, own) else []
-
-    def lines(self) -> list[Line]:
+    def paragraphs(self) -> list[list[Line]]:
         """The run's summary: the lines of the stage that gives the SCR, then the main lines of the others."""
-        source = self.source
-        lines: list[Line] = []
-        if source:
-            lines += self.results[source].leading_lines(self.results)
-            lines += self._total_beside(source)
-        for stage, result in self.results.items():
-            lines += result.brief_lines(after_scr=source is not None) if stage != source else ()
-        return lines
+        source, headline = self.source, self.headline
+        others = [
+            line
+            for stage, result in self.results.items()
+            if stage != source
+            for line in result.brief_lines(after_scr=source is not None)
+        ]
+        if source is None or headline is None:
+            return [others]
+        return [*self._lead_and_rest(headline, list(self.results[source].leading_lines(self.results))), others]
+
+    def _lead_and_rest(self, headline: Headline, lines: list[Line]) -> list[list[Line]]:
+        """First the SCR, its one interval, the ratio, what they cost and how to do better. Then the details."""
+        scr, *rest = lines
+        lead = [scr, *(line for line in rest if line[0] in _LEADING), *self._total]
+        imported = bool((self.run.index["config"].get("risks") or {}).get("file"))
+        if advice := what_would_narrow(headline, self.results, imported=imported):
+            lead.append(("To narrow the interval", advice))
+        return [lead, [line for line in rest if line[0] not in _LEADING]]
+
+    @property
+    def _total(self) -> list[Line]:
+        return [("Heavy runs in all stages", number(self.heavy_runs))] if self.heavy_runs else []
 
 
 def left_out_notes(run: RunFolder) -> list[str]:

@@ -21,7 +21,8 @@ def run_report(whole: Overview, stages: Mapping[str, Stage]) -> str:
         raise InputError(f"{run.path}: holds no current results. Run `capmodel run` on its config.")
     reader = ReportReader(run, whole.results, headline)
     own = [section for name in whole.results for section in stages[name].sections(reader, name)]
-    sections = [ReportSection("Summary", lines=whole.lines()), *own, *_heavy_runs(whole), _inputs(reader)]
+    summary = [line for paragraph in whole.paragraphs() for line in paragraph]
+    sections = [ReportSection("Summary", lines=summary), *own, *_heavy_runs(whole), _inputs(reader)]
     sections += [*reported_panel(headline, reader.amounts), *entity_panel(headline, reader.amounts)] if headline else []
     warnings = whole.warnings + left_out_notes(run)
     subtitle = []

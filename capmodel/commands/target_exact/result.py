@@ -8,7 +8,7 @@ from capmodel.report.results.base import Results
 from capmodel.report.results.capital import LossResult
 from capmodel.report.results.records import flattened
 from capmodel.report.results.settled import Settled, missed_line
-from capmodel.report.wording import Line, between, counts
+from capmodel.report.wording import Line, between, counts, plural
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,16 +42,27 @@ class TargetResult(LossResult):
         targeted = self.heavy_runs - self.audit_runs - explored
         detail = f"{targeted:,} targeted in {self.rounds} round{'s' * (self.rounds != 1)}, {self.audit_runs:,} audit"
         detail += f", {explored:,} exploring" if explored else ""
-        yield "Heavy runs", f"{self.heavy_runs:,} ({detail}; one-shot set {self.one_shot_runs:,})"
+        yield "Heavy runs in target-exact", f"{self.heavy_runs:,} ({detail}; one-shot set {self.one_shot_runs:,})"
         yield from counts({"Runs still needed, about": self.runs_still_needed, "Bounds violated": self.violations})
         if self.missed_anywhere:
             yield missed_line(self.missed_anywhere, self.missed_at_the_ends)
         if self.weight_left and not self.runs_still_needed:
             yield "Weight left on proxies", f"{self.weight_left:.2%}"
 
+    def proxy_remedy(self) -> str | None:
+        if self.settled:
+            return self.settled.remedy
+        if self.violations and not self.widened_by:
+            return "bounds that hold (`target_exact.on_violation: widen`)"
+        if self.runs_still_needed:
+            return f"about {plural(self.runs_still_needed, 'more heavy run')} (`spend` or `target_exact.budget`)"
+        if self.figures.mean_loss is not None:
+            return "a closer proxy, since every scenario counts in the mean"
+        return "a smaller `target_exact.neglected_weight`" if self.weight_left else "a closer proxy"
+
     def leading_lines(self, results: Results) -> Iterable[Line]:
         lines = list(self.lines())
         if not self.settled and (bound := results.find(BoundResult)):
-            lines.insert(2, ("Before the heavy runs", between(bound.figures.scr_lower, bound.figures.scr_upper)))
+            lines.insert(2, ("Before the targeted runs", between(bound.figures.scr_lower, bound.figures.scr_upper)))
             lines += bound.oddities()
         return lines

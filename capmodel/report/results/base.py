@@ -124,6 +124,10 @@ class Result(Record):
         """What `run` prints of it otherwise. `after_scr` is whether another stage gives one."""
         return ()
 
+    def proxy_remedy(self) -> str | None:
+        """What would lessen the proxy's error in the SCR, if this stage knows."""
+        return None
+
     def for_the_run(self) -> dict[str, Any]:
         """Keys of its own that the summary of the whole run gives beside the headline."""
         return {}

@@ -30,6 +30,9 @@ class ProxyResult(Result):
         """The method's own figures, by their labels."""
         return {}
 
+    def proxy_remedy(self) -> str | None:
+        return self.settled.remedy if self.settled else None
+
     def brief_lines(self, *, after_scr: bool) -> Iterable[Line]:
         return () if after_scr else self.lines()
 

@@ -13,6 +13,11 @@ _BASES = {
     "posterior": "the proxy's own opinion of its error",
     "stated": "the standard error that the model states",
 }
+_REMEDIES = {
+    "trips spent": "more rounds of heavy runs (`spend.trips`)",
+    "tolerance": "a smaller `proxy.tolerance`",
+    "settled but for the model's own error": "more inner paths in the model",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +53,7 @@ class SavedNoise(Record):
                 "The base scenario",
                 f"{self.base_runs:,} runs, which move own funds by {moved} ± {margin} from the first",
             )
-        yield "To narrow the interval", self._advice
+        yield "More runs or more paths", self._advice
 
     @property
     def _advice(self) -> str:
@@ -111,6 +116,11 @@ class Settled(Record):
             reasons=kept | ends,
         )
 
+    @property
+    def remedy(self) -> str:
+        """What would let it go on."""
+        return _REMEDIES.get(self.stopped, "more heavy runs (`spend.runs`)")
+
     def lines(self) -> Iterator[Line]:
         noun = "round" if self.rounds == 1 else "rounds"
         yield "Stopped", f"{self.stopped}, after {self.rounds} {noun}"
@@ -128,5 +138,5 @@ class Settled(Record):
 
 def missed_line(anywhere: float, at_the_ends: float | None) -> Line:
     """Exploring leans to the extremes, so a region there need be far smaller to escape it."""
-    ends = "" if at_the_ends is None else f"{at_the_ends:.2%} among the most extreme scenarios, and "
-    return "Could have been missed", f"a region of probability up to {ends}{anywhere:.1%} anywhere"
+    ends = "" if at_the_ends is None else f", or {at_the_ends:.2%} if they are extreme ones"
+    return "Could have been missed", f"a trigger in up to {anywhere:.1%} of scenarios{ends}; `watch` any you suspect"
