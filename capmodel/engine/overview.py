@@ -98,10 +98,10 @@ class Overview:
         """First the SCR, its one interval, the ratio, what they cost and how to do better. Then the details."""
         scr, *rest = lines
         lead = [scr, *(line for line in rest if line[0] in _LEADING), *self._total]
-        imported = bool((self.run.index["config"].get("risks") or {}).get("file"))
-        if advice := what_would_narrow(headline, self.results, imported=imported):
+        if advice := what_would_narrow(headline, self.results, self.run):
             lead.append(("To narrow the interval", advice))
-        return [lead, [line for line in rest if line[0] not in _LEADING]]
+        repeated = "Heavy runs", number(self.heavy_runs)
+        return [lead, [line for line in rest if line[0] not in _LEADING and line != repeated]]
 
     @property
     def _total(self) -> list[Line]:

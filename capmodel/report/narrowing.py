@@ -2,22 +2,26 @@
 
 import math
 
+from capmodel.files.store.folder import RunFolder
 from capmodel.report.results.base import Headline, Results
 
 # A 95% interval is this many standard errors wide.
 _WIDTH = 2 * 1.96
-_TARGET = "`capmodel target-exact`, which values the scenarios near the SCR"
 
 
-def what_would_narrow(headline: Headline, results: Results, *, imported: bool) -> str | None:
-    """The remedy for the largest of its errors. `imported` is whether the scenarios came from a file."""
+def what_would_narrow(headline: Headline, results: Results, run: RunFolder) -> str | None:
+    """The remedy for the largest of its errors."""
     if not math.isfinite(headline.scr) or headline.ci_lower == headline.ci_upper:
         return None
     if headline.scenarios is None:
         return "a larger `mlmc.budget` of inner samples"
     if headline.model_noise:
         return "first use `proxy: {method: learning}`, since this interval leaves out the model's noise"
-    remedy = next(filter(None, (each.proxy_remedy() for each in reversed(results.values()))), _TARGET)
+    untried = "heavy runs near the SCR (`capmodel target-exact`)" if "target-exact" in run.index["keys"] else None
+    remedy = next(
+        filter(None, [*(each.proxy_remedy() for each in reversed(results.values())), untried]), "a closer proxy"
+    )
+    imported = (run.index["config"].get("risks") or {}).get("file")
     more = "more scenarios" + ("" if imported else " (`risks.scenarios`)")
     causes = [
         (_WIDTH * headline.standard_error, more, "sampling error"),
