@@ -50,10 +50,9 @@ def test_a_proxy_with_no_model_is_not_sent_to_value_scenarios(job):
     assert lead(job, "bound")[ADVICE].startswith("a closer proxy")
 
 
-@pytest.mark.parametrize(("cap", "key"), [("{runs: 14}", "spend.runs"), ("{trips: 1}", "spend.trips")])
-def test_a_learner_that_was_stopped_names_the_cap_that_stopped_it(job, cap, key):
+def test_a_learner_that_its_cap_stopped_asks_for_more_runs(job):
     job.config(TWO_NORMALS, "model: {type: formula, loss: 10 * a + 30 * sin(9 * a * b)}", "proxy: {method: learning}")
-    assert key in lead(job, "bound", f"spend={cap}")[ADVICE]
+    assert "raise `spend`" in lead(job, "bound", "spend.runs=14")[ADVICE]
 
 
 def test_a_short_loss_table_needs_more_years_and_imported_scenarios_have_no_key(job):

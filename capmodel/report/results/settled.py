@@ -14,7 +14,6 @@ _BASES = {
     "stated": "the standard error that the model states",
 }
 _REMEDIES = {
-    "trips spent": "more rounds of heavy runs (`spend.trips`)",
     "tolerance": "a smaller `proxy.tolerance`",
     "settled but for the model's own error": "more inner paths in the model",
 }
@@ -119,7 +118,7 @@ class Settled(Record):
     @property
     def remedy(self) -> str:
         """What would let it go on."""
-        return _REMEDIES.get(self.stopped, "more heavy runs (`spend.runs`)")
+        return _REMEDIES.get(self.stopped, "more heavy runs (raise `spend`)")
 
     def lines(self) -> Iterator[Line]:
         noun = "round" if self.rounds == 1 else "rounds"
