@@ -150,14 +150,7 @@ def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSet
         f"`bound.{key}` has no effect with this proxy, which calibrates its own bounds."
         for key in sorted(settings.model_fields_set)
     ]
-    # Under fresh noise the far tail is smoothed down, and the shortfall's interval has been seen to lie below it.
-    noisy = settled.noise_effect is not None and not settled.noise_effect.fixed_seed
-    if noisy and measure.shortfall:
-        warnings.append(
-            "The model is noisy, and the interval of an expected shortfall is not known to cover under noise. "
-            "It may be too low: give each run more paths, and compare."
-        )
-    if settled.shortfall is None or (noisy and not measure.shortfall):
+    if settled.shortfall is None:
         return BoundResult(
             capital=with_solvency(capital, position).without_es_bounds(), prudence=1.0, warnings=warnings
         )

@@ -90,7 +90,10 @@ class ProxyMargins:
         """`loss` takes a valuation. `components` are those that it reads, if it does not read all."""
         proxy = self.context.upstream.proxy
         if isinstance(proxy, LearntProxy):
-            return LearntMargins(proxy, loss).reading(components)
+            settled = self.context.upstream.proxy_result.settled
+            effect = settled.noise_effect if settled else None
+            noise = (effect.of_a_loss, effect.of_a_difference) if effect else (0.0, 0.0)
+            return LearntMargins(proxy, loss, noise).reading(components)
         if self._component_errors:
             return self._component_errors.margin(loss, self._prudence)
         return _unknown

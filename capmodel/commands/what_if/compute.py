@@ -113,7 +113,8 @@ def _from_proxy(
         position = saved_position(sheet, measure, context.upstream.losses(PROXY), fitted.settled)
         outcome = Outcome(sheet, GroupLosses.exactly(sheet, nothing), position)
         return _row(name, outcome, "confirmed", "the run's own figures, since the move changes no loss", 0.0, 0, [])
-    outcome, outside = by_proxy(moved, sheet, measure, proxy, bounds)
+    noise = fitted.settled.noise_effect if fitted.settled else None
+    outcome, outside = by_proxy(moved, sheet, measure, proxy, bounds, noise.of_a_difference if noise else 0.0)
     warnings = []
     if course and not still and (short := _short_of(context, moved)):
         warnings.append(

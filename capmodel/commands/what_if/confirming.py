@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from capmodel.arrays import Array, Columns, concatenate, take
+from capmodel.arrays import COMPONENT, Array, Columns, concatenate, take
 from capmodel.capital.balance.position import GroupLosses
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.figures import Bounded
@@ -67,9 +67,8 @@ def confirm(
     learnt = learnt_from(start)
     known = learnt.valued
     if noise := learnt.noise_effect:
-        # The move's own loss now carries the error of today's own funds, which must not count twice.
-        losses, sheet = _through_noise(sheet, start, noise, heavy.learnt_noise().margins), sheet.out_by(0)
-        known = known & noise.fixed_seed
+        today = _not_cancelled(heavy.learnt_noise().margins, sheet)
+        losses, sheet, known = _through_noise(sheet, start, noise, today), sheet.out_by(0), np.zeros_like(known)
     position = learned_position(
         sheet_after(sheet, losses),
         replace(context.assumptions.measure, further=()),
@@ -81,6 +80,18 @@ def confirm(
     )
     runs = int((learnt.record["round"] > 0).sum()) + 1
     return Confirmed(Outcome(sheet, losses, position), runs, learnt.basis, learnt.warnings)
+
+
+def _not_cancelled(today: Mapping[str, float], sheet: BalanceSheet) -> Mapping[str, float]:
+    """The margins of today's base scenario, by column, that stay in the own funds after a move.
+
+    Its error is in the move's loss. Where own funds are the model's it is in them too, and cancels.
+    """
+    if not sheet.entities:
+        return {} if sheet.own_funds_margin else today
+    stated = [each for each in sheet.entities if not each.own_funds_margin]
+    columns = {"loss", *(COMPONENT + name for each in stated for name in each.components)} if stated else set()
+    return {name: margin for name, margin in today.items() if name in columns}
 
 
 def _through_noise(sheet: BalanceSheet, start: Columns, noise: NoiseEffect, today: Mapping[str, float]) -> GroupLosses:

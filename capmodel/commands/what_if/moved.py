@@ -86,7 +86,11 @@ class Outcome:
     @property
     def reported(self) -> Reported:
         """Its own funds allow for the proxy's error in the move's own loss too."""
-        least = sheet_after(self.today.out_by(-1), self.start, "upper").counted_own_funds(self.position.scrs("lower"))
-        most = sheet_after(self.today.out_by(1), self.start, "lower").counted_own_funds(self.position.scrs("upper"))
+        ends = {
+            end: sheet_after(self.today.out_by(margins), self.start, loss).counted_own_funds(self.position.scrs(end))
+            for margins, loss, both in ((-1, "upper", ("lower", "ci_lower")), (1, "lower", ("upper", "ci_upper")))
+            for end in both
+        }
         reported = self.position.reported
-        return replace(reported, own_funds=Figure(reported.own_funds.value, lower=least, upper=most))
+        funds = Figure(reported.own_funds.value, lower=ends["lower"], upper=ends["upper"])
+        return replace(reported, own_funds=funds.with_sampling(np.nan, ends["ci_lower"], ends["ci_upper"]))

@@ -9,6 +9,7 @@ import numpy as np
 
 from capmodel.commands.what_if.moved import Outcome
 from capmodel.report.headline import ROUGH
+from capmodel.report.money import Money
 from capmodel.report.page import ReportSection, ReportTable
 from capmodel.report.reader import ReportReader
 from capmodel.report.results.base import Result
@@ -55,13 +56,15 @@ class MoveFigures(Record):
     mcr_ratio: float | None = None
     mcr_ratio_lower: float | None = None
     mcr_ratio_upper: float | None = None
+    solvency_ratio_ci_lower: float = math.nan
+    solvency_ratio_ci_upper: float = math.nan
 
     @classmethod
     def of(cls, name: str, outcome: Outcome, basis: str, rests_on: str, outside: float, runs: int) -> "MoveFigures":
         position = outcome.reported
         scr, own_funds = position.scr, position.own_funds.value
         funds = keyed("own_funds", position.own_funds) | keyed("eligible_own_funds", position.eligible)
-        ratios = keyed("solvency_ratio", position.ratio)
+        ratios = keyed("solvency_ratio", position.ratio, sampling=True)
         minimum = keyed("mcr", position.mcr) | keyed("mcr_ratio", position.mcr_ratio) if position.rules.mcr else {}
         figures = keyed("scr", scr) | {"ci_lower": scr.ci_lower, "ci_upper": scr.ci_upper} | funds | ratios | minimum
         reasons = why_missing(own_funds, scr.value, list(funds), list(ratios))
@@ -103,6 +106,17 @@ class MoveFigures(Record):
         cover = "" if self.mcr_ratio is None else f", MCR ratio {percent(self.mcr_ratio)}"
         return f"  {self.name}", f"ratio {ratio}, own funds {number(self.own_funds)}{eligible}, {scr}{cover}"
 
+    def interval(self, money: Money, *, of_ratio: bool) -> str:
+        """For the board: the 95% interval of the ratio or of the SCR, rounded outward."""
+        ends = (
+            (self.solvency_ratio_ci_lower, self.solvency_ratio_ci_upper) if of_ratio else (self.ci_lower, self.ci_upper)
+        )
+        if not np.isfinite(ends).all():
+            return "not known"
+        step = 0.01 if of_ratio else money.step
+        low, high = math.floor(ends[0] / step) * step, math.ceil(ends[1] / step) * step
+        return f"{100 * low:.0f}–{high:.0%}" if of_ratio else f"{money(low)} to {money(high)}"
+
     @property
     def _source(self) -> str:
         return "from the proxy" if self.basis == "proxy" else f"after {self.heavy_runs:,} heavy runs"
@@ -135,10 +149,11 @@ def sections(reader: ReportReader, stage: str) -> Iterator[ReportSection]:
         rough |= each.scr_upper - each.scr_lower > ROUGH * abs(each.scr)
         funds = each.eligible_own_funds if tiered else each.own_funds
         position = [money(funds), money(each.scr), ratio] if funded else [money(each.loss), money(each.scr)]
-        rows.append([f"{each.name} *" if rough else each.name, *position])
+        rows.append([f"{each.name} *" if rough else each.name, *position, each.interval(money, of_ratio=funded)])
     headings = (
         ["move", "eligible funds" if tiered else "own funds", "SCR", "ratio"] if funded else ["move", "loss", "SCR"]
     )
+    headings.append("95% range")
     notes = []
     if len(moves) < len(result.moves):
         notes.append(f"The worst {len(moves)} of {len(result.moves)} moves.")

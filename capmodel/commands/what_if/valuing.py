@@ -10,7 +10,7 @@ from capmodel.capital.balance.position import GroupLosses, Position
 from capmodel.capital.balance.sheet import BalanceSheet, valuation_of
 from capmodel.capital.bounds import Estimate
 from capmodel.capital.estimators import quantiles
-from capmodel.capital.figures import Measure
+from capmodel.capital.figures import Bounded, Measure
 from capmodel.commands.what_if.moved import MovedScenarios, Outcome, further_losses, is_finite, sheet_after
 from capmodel.engine.group_bounds import GroupBounds
 from capmodel.errors import InputError, WaitingForResults
@@ -74,9 +74,9 @@ def for_moved_scenarios(proxy: CheapLoss, seen: Callable[[], Domain], *, bounds_
 
 
 def by_proxy(
-    moved: MovedScenarios, sheet: BalanceSheet, measure: Measure, proxy: CheapLoss, bounds: GroupBounds
+    moved: MovedScenarios, sheet: BalanceSheet, measure: Measure, proxy: CheapLoss, bounds: GroupBounds, noise: float
 ) -> tuple[Outcome, Extrapolation]:
-    """`proxy` comes from `for_moved_scenarios`."""
+    """`proxy` comes from `for_moved_scenarios`. `noise` is the margin that noise adds to each further loss."""
     outside: list[Array] = []  # for the moved base scenario, and then for each block
 
     def value(factors: Columns) -> GroupLosses:
@@ -87,9 +87,16 @@ def by_proxy(
 
     start = value(moved.start)
     losses = GroupLosses.joined((value(block) for block in moved.blocks(proxy.factors)), moved.count)
-    outcome = _outcome(sheet, measure, start, losses)
+    outcome = _outcome(sheet, measure, start, _widened(losses, noise) if noise else losses)
     near = _around_the_scr(outcome.position)
     return outcome, Extrapolation(bool(outside[0][0]), float(np.concatenate(outside[1:])[near].mean()))
+
+
+def _widened(losses: GroupLosses, margin: float) -> GroupLosses:
+    def wider(each: Bounded) -> Bounded:
+        return Bounded(each.loss, each.lower - margin, each.upper + margin)
+
+    return GroupLosses(wider(losses.diversified), {name: wider(each) for name, each in losses.entities.items()})
 
 
 def _around_the_scr(position: Position) -> Array:

@@ -30,6 +30,12 @@ def deciding_scores(forecast: Forecast, depths: Depths, mass: Array, undecided: 
     return _shares(scores * (scores @ sd) + mass * sd / mass.sum())
 
 
+def with_the_tail(scores: Array, forecast: Forecast, depths: Depths, mass: Array, constants: Constants) -> Array:
+    """With a share of the runs drawn as for the expected shortfall."""
+    beyond = _excess_scores(forecast, depths, mass, mass < 0, constants)
+    return np.asarray(scores + constants.noisy_tail_share * (beyond - scores))
+
+
 def _excess_scores(forecast: Forecast, depths: Depths, mass: Array, undecided: Array, constants: Constants) -> Array:
     """An `undecided` scenario is given at least the chance of being out by the width of its bounds."""
     level = float(at_depths(forecast.value, mass, depths.depths)[0])

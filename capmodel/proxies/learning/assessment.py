@@ -53,8 +53,9 @@ class Standing:
     everything_valued: bool
     inherited: bool  # it took in results that were paid for before, and has drawn none since
     shortfall: Figure  # of the main loss
-    noise: float = np.nan  # these two are worked out only at the end
+    noise: float = np.nan  # the rest are worked out only at the end
     noise_effect: NoiseEffect | None = None
+    common: Array | float = 0.0  # by scenario, the margin of the noise that all the main losses share
 
     def undecided_among(self, targets: Sequence[int]) -> Array:
         return np.asarray(np.any([self.undecided[0] & False, *(self.undecided[at] for at in targets)], axis=0))
@@ -81,6 +82,7 @@ class Assessor:
         """Keep what is forecast now, before the batch is valued. `probabilities` are those of every scenario."""
         drawn, mass = batch.members >= 0, self._pool.mass
         members, own = batch.members[drawn], batch.probabilities[drawn]
+        probabilities = np.where(self._posterior.valued, 1.0, probabilities)  # a noisy one still has a variance
         for forecast, depths, designs, means in zip(
             self._posterior.forecasts, self._posterior.depths, self._designs, self._mean_designs, strict=True
         ):
@@ -95,12 +97,6 @@ class Assessor:
             for rounds in (*designs, means):
                 if rounds and rounds[-1].results is None:
                     rounds[-1] = replace(rounds[-1], results=loss_of(target.loss, take(valuation, batch.members >= 0)))
-
-    def forget_designs(self) -> None:
-        """Noise carries more results up across a level in the tail than down, so a count of them is biased."""
-        for designs in self._designs:
-            for rounds in designs:
-                rounds.clear()
 
     def note_tested(self) -> None:
         """Once a round's results are in, but before any forecast is renewed: which figures the old bounds settle.
@@ -126,7 +122,7 @@ class Assessor:
                 figure, basis, found = Figure.statistical(value, value, value, exact=True), EXACT, []
             else:
                 figure, basis, found = self._with_interval(at, value)
-            figures.append(self._margins.widened(at, figure) if noisy else figure)
+            figures.append(self._margins.widened(at, figure, counted=basis == DESIGN) if noisy else figure)
             bases.append(basis)
             intervals.append(found)
         tested = any(each is not None for each in self._record.expected)
@@ -164,7 +160,8 @@ class Assessor:
             shortfall = self._margins.widened(0, standing.shortfall, shortfall=True)
             standing = replace(standing, figures=figures, bases=bases, shortfall=shortfall)
         scr = standing.figures[0]
-        return replace(standing, noise=self._margins.noise_near(scr.value), noise_effect=self._margins.effect(scr))
+        noise, effect = self._margins.noise_near(scr.value), self._margins.effect(scr)
+        return replace(standing, noise=noise, noise_effect=effect, common=self._margins.common() if effect else 0.0)
 
     def _with_interval(self, at: int, value: float) -> tuple[Figure, str, list[DesignInterval]]:
         """The interval always holds the figure."""
@@ -183,7 +180,7 @@ class Assessor:
     def _of_shortfall(self, at: int) -> tuple[tuple[float, float], list[DesignInterval]]:
         forecast, depths, mass = self._posterior.forecasts[at], self._posterior.depths[at], self._pool.mass
         rounds, depth = self._designs[at][0], float(depths.depths[0])
-        if rounds and forecast.value.max() < RUIN / 2:
+        if rounds and forecast.value.max() < RUIN / 2 and self._margins.allow_a_design(at):
             found = sum_interval(rounds, float(at_depths(forecast.value, mass, depths.depths)[0]), depth)
             return around(found, depths.of_tail(forecast.value, mass)), [found]
         return posterior_shortfall(forecast, mass, depth, self._problem.constants.posterior_sds), []
@@ -196,7 +193,7 @@ class Assessor:
         for (depth, weight), rounds in zip(self._posterior.depths[at].centres(), self._designs[at], strict=True):
             centre = float(at_depths(forecast.value, mass, np.array([depth]))[0])
             lower, upper = -np.inf, np.inf
-            if rounds and centre < RUIN / 2:
+            if rounds and centre < RUIN / 2 and self._margins.allow_a_design(at):
                 counts = 3 * (np.sqrt(rounds[-1].planned_variance) + self._unit)
                 around = at_depths(forecast.value, mass, np.array([max(depth - counts, depth / 3), depth + counts]))
                 reach = max(np.abs(around[around < RUIN / 2] - centre).max(), 1e-9 * (abs(centre) or 1))

@@ -98,7 +98,10 @@ class Constants:
     repeats: int = 3  # nudged copies in the first round, to test for noise
 
     # A noisy model.
-    base_share: float = 0.2  # of the runs go to the base scenario, whose error then adds about a third to the variance
+    base_share: float = 0.2  # of the runs at most go to the base, whose error then adds about a third to the variance
+    # Of the targeted runs, those spread over the tail. Noise hides its bend from runs at the SCR: with none, a convex
+    # loss's worst scenarios were too low and its shortfall's error was three times as large. The SCR's is no larger.
+    noisy_tail_share: float = 0.3
     noise_sds: tuple[float, float] = (2.0, 0.5)  # prior sds of a log variance's level, and of its slope by the result
     noisy_nugget: float = 1e-4  # the most, since a larger one would take noise for the proxy's own error
 

@@ -100,7 +100,7 @@ def saved_position(sheet: BalanceSheet, measure: Measure, losses: StoredTable, s
     parts = [name for name in losses.names if name.startswith(COMPONENT)]
     valuation = losses.read(parts) if sheet.by_components else {}
     valuation |= {"loss": losses.column(MODEL_LOSS)} if sheet.entities else {}
-    valued = losses.column("valued") & (not settled.has_fresh_noise)
+    valued = losses.column("valued") & (settled.noise_effect is None)
     return learned_position(
         sheet, measure, read_losses(losses), valuation, valued, settled.scr_figure, settled.target_figures
     )

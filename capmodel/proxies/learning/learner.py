@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from capmodel.arrays import Array, Columns, take
 from capmodel.capital.settling import Asked, Budget, settle
 from capmodel.parallel import Pool
-from capmodel.proxies.learning.acquisition import deciding_scores, inclusion_probabilities
+from capmodel.proxies.learning.acquisition import deciding_scores, inclusion_probabilities, with_the_tail
 from capmodel.proxies.learning.anomalies import nearest
 from capmodel.proxies.learning.assessment import Assessor, Standing
 from capmodel.proxies.learning.exploring import IDLE_ENDS, SAMPLE, Explorer, idle_factors, systematic
@@ -132,11 +132,9 @@ class Learner:
             surprises = trainer.score(self._expected, valuation)
         record.surprises.append(surprises)
         self._clear = 0 if surprises.any() else self._clear + int((batch.reasons == "mapping").sum())
-        self._assessor.tell(batch, valuation)
         self._count_exploring(batch.plan)
         trainer.refit(record)
-        if trainer.noise.fresh:
-            self._assessor.forget_designs()
+        self._assessor.tell(batch, trainer.noise.less_offset(valuation))
         self._posterior.record(batch.members[batch.members >= 0], take(valuation, batch.members >= 0))
         self._assessor.note_tested()
         self._posterior.refresh()
@@ -237,10 +235,11 @@ class Learner:
     def _base_copies(self, size: int) -> Array:
         """Under fresh noise, the copies that bring the base scenario up to its share, in a round of this size."""
         base, noise = self._problem.base, self._trainer.noise
-        if base is None or not noise.fresh:
+        if base is None or not noise.fresh or self._standing is None:
             return self._sample[:0]
         runs = size + sum(len(batch) for batch in self._record.batches if batch.number)
-        count = int(np.clip(round(self._constants.base_share * runs) - noise.base_runs, 0, size // 2))
+        wanted = min(self._constants.base_share * runs, noise.base_runs_for(self._standing.figures[0].margin))
+        count = int(np.clip(round(wanted) - noise.base_runs, 0, size // 2))
         made = int(self._record.is_copy_of(base.values).sum())
         return nudged(np.tile(base.values, (count, 1)), self._sample, made + 1 + np.arange(count))
 
@@ -270,6 +269,9 @@ class Learner:
                 )
                 for at in waiting
             ]
+            if self._standing.noisy and waiting[:1] == [0]:
+                main = posterior.forecasts[0], posterior.depths[0]
+                scores[0] = with_the_tail(scores[0], *main, pool.mass, self._constants)
             certain = self._standing.undecided_among(waiting) if plan.census else certain
             if plan.mapping:
                 outside = np.flatnonzero((posterior.affinity < np.log(0.5)) & ~posterior.valued & ~certain)

@@ -31,6 +31,8 @@ _PAIRS = 128  # at a time, since their covariances are the diagonal of a square 
 class LearntMargins:
     proxy: LearntProxy
     function: Function | None  # of the components; None is their sum
+    # What a stochastic model's noise adds, unknown to the proxy: to one loss, and to the difference between two.
+    noise: tuple[float, float] = (0.0, 0.0)
 
     def reading(self, components: Collection[str]) -> Self:
         """For a function of these components alone, so that no others are predicted."""
@@ -46,7 +48,7 @@ class LearntMargins:
         for rows in slices(len(margins), 2_048):
             parts = self.proxy.predict(as_matrix(take(scenarios, rows), self.proxy.factors))
             margins[rows] = self._reach(np.square(self._effects(parts)).sum(axis=0)) + np.abs(self._jumps(parts))
-        return infinite(margins)
+        return infinite(np.hypot(margins, self.noise[0]))
 
     def between(self, first: Columns, second: Columns) -> Array:
         """Of each difference. The errors in two like scenarios are correlated, and largely cancel."""
@@ -58,7 +60,7 @@ class LearntMargins:
             one, other = map(self._effects, parts)
             variances = np.maximum(one**2 + other**2 - 2 * correlations * one * other, 0).sum(axis=0)
             found = self._reach(variances) + np.abs(np.subtract(*map(self._jumps, parts)))
-            margins[rows] = np.where((values[0] == values[1]).all(axis=1), 0.0, found)
+            margins[rows] = np.where((values[0] == values[1]).all(axis=1), 0.0, np.hypot(found, self.noise[1]))
         return infinite(margins)
 
     def _reach(self, variances: Array) -> Array:

@@ -11,11 +11,14 @@ import numpy as np
 
 from capmodel.arrays import Array, Columns, take
 from capmodel.proxies.learning.constants import Constants
+from capmodel.proxies.learning.estimation import NORMAL_95
 from capmodel.proxies.learning.problem import BaseScenario
 from capmodel.proxies.learning.proxy import RUIN
 from capmodel.proxies.learning.record import RunRecord
 
 _FEWEST_AT_BASE = 6  # results there, below which its noise is judged by every scenario's repeats
+# The base's margin need be no less than this share of the SCR's, which may yet halve and is then widened by only 3%.
+_NEGLIGIBLE_AT_BASE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,16 @@ class ModelNoise:
     def fixed(self) -> bool:
         """Whether the model states an error, and yet repeats itself."""
         return self.stated is not None and not self.fresh
+
+    def less_offset(self, valuation: Columns) -> dict[str, Array]:
+        return {name: each - self.offset.get(name, 0.0) for name, each in valuation.items()}
+
+    def base_runs_for(self, margin: float) -> float:
+        """How many make the base's error negligible beside this margin of the SCR's."""
+        draws = self.base_noise.get("loss", np.zeros(0))
+        if not len(draws) or not 0 < margin < np.inf:
+            return np.inf
+        return max(float(np.mean(np.square(NORMAL_95 * draws / (_NEGLIGIBLE_AT_BASE * margin)))), _FEWEST_AT_BASE)
 
 
 def _is_noise(deviations: Array, spread: float) -> bool:

@@ -57,7 +57,8 @@ def outcome(
     warnings: Iterable[str],
 ) -> Learnt:
     forecast, members = posterior.forecasts[0], record.column("members")
-    losses = Bounded(*(pool.spread(infinite(each)) for each in (forecast.value, forecast.lower, forecast.upper)))
+    sides = forecast.value, forecast.lower - standing.common, forecast.upper + standing.common
+    losses = Bounded(*(pool.spread(infinite(each)) for each in sides))
     valuation = as_valuation(trainer.proxy.names, list(posterior.values))
     known = (members >= 0) & posterior.known[members]
     for name, results in take(record.valuation(), known).items():
@@ -162,9 +163,10 @@ def _warnings(
     standing: Standing, pool: CandidatePool, trainer: Trainer, record: RunRecord, idle: Sequence[int]
 ) -> Iterator[str]:
     if standing.noisy:
+        untried = standing.bases[0] == POSTERIOR
         yield (
-            "The model has noise of its own. The figures are estimates for the model without it, so none is exact, "
-            "and their intervals rest on the proxy's own opinion of its error."
+            "The model has noise of its own. The figures are estimates for the model without it, so none is exact"
+            + (", and their intervals rest on the proxy's own opinion of its error." if untried else ".")
         )
     if standing.noisy and not trainer.noise.tested:
         yield (

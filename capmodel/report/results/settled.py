@@ -44,6 +44,16 @@ class SavedNoise(Record):
     base_offsets: Mapping[str, float]
     base_margins: Mapping[str, float]
 
+    @property
+    def of_a_loss(self) -> float:
+        """The margin that it adds to a proxy's own, for any one loss."""
+        return self.margin if self.fixed_seed else self.base_margins.get("loss", 0.0)
+
+    @property
+    def of_a_difference(self) -> float:
+        """Likewise for the difference between two losses, in which the base's error cancels."""
+        return self.margin if self.fixed_seed else 0.0
+
     def lines(self) -> Iterator[Line]:
         yield "What the noise costs", f"±{number(self.margin, 2)} on the modelled SCR before any tax, at 95%"
         if self.base_offsets:
@@ -92,11 +102,6 @@ class Settled(Record):
         return Figure.statistical(self.scr, self.scr_lower, self.scr_upper, self.exact)
 
     @property
-    def has_fresh_noise(self) -> bool:
-        """Whether a heavy result leaves its own scenario's loss in doubt."""
-        return self.noise_effect is not None and not self.noise_effect.fixed_seed
-
-    @property
     def target_figures(self) -> dict[str, Figure]:
         saved = self.targets or {}
         return {key: Figure.statistical(each.value, each.lower, each.upper, each.exact) for key, each in saved.items()}
@@ -120,11 +125,16 @@ class Settled(Record):
         """What would let it go on."""
         return _REMEDIES.get(self.stopped, "more heavy runs (raise `spend`)")
 
+    def _rests_on(self, basis: str) -> str:
+        if self.noise_effect and self.noise_effect.fixed_seed and basis != "stated":
+            return f"{_BASES['stated']}; and for the proxy's error, on {_BASES[basis]}"
+        return _BASES[basis]
+
     def lines(self) -> Iterator[Line]:
         noun = "round" if self.rounds == 1 else "rounds"
         yield "Stopped", f"{self.stopped}, after {self.rounds} {noun}"
         if self.interval_basis in _BASES:
-            yield "The interval rests on", _BASES[self.interval_basis]
+            yield "The interval rests on", self._rests_on(self.interval_basis)
         if self.missed_anywhere > 0:
             yield missed_line(self.missed_anywhere, self.missed_at_the_ends)
         if self.surprises:

@@ -69,6 +69,31 @@ def test_a_valued_scenario_keeps_the_proxys_forecast_and_is_not_drawn_again():
     np.testing.assert_allclose(result.valuation["loss"], result.losses.loss)
 
 
+def test_runs_reach_the_far_tail_so_that_its_bend_is_not_lost_in_the_noise():
+    rng = np.random.default_rng(4)
+
+    def convex(x):
+        return plain(x) + 3 * np.maximum(x["a"] - 2.5, 0) ** 2
+
+    result = learnt(lambda x: {"loss": convex(x) + 0.4 * rng.normal(size=len(x["a"]))})
+    worst = np.argsort(-convex(X))[:10]
+    assert result.valued[worst].sum() >= 5
+    assert (convex(X) <= result.losses.upper)[worst].all()
+    assert result.shortfall.lower < np.sort(convex(X))[-30:].mean() < result.shortfall.upper
+
+
+def test_slight_noise_keeps_the_designs_interval_and_takes_few_runs_for_the_base():
+    noise = noisy(0.002, 0.002)
+
+    def rough(x):
+        return 0.3 * np.sin(9 * x["a"] * x["b"])
+
+    result = learnt(lambda x: {"loss": noise(x)["loss"] + rough(x)}, Budget(110))
+    assert (result.basis, result.figure.exact) == ("design", False)
+    assert result.figure.lower < MEASURE(plain(X) + rough(X)) < result.figure.upper
+    assert result.noise_effect.base_runs < 12
+
+
 def test_with_one_trip_the_interval_holds_a_whole_runs_noise_for_the_base():
     result = learnt(noisy(0.8), Budget(60, 1))
     assert result.noise_effect.base_runs == 1
