@@ -40,7 +40,7 @@ Row = tuple[MoveFigures, Solvency, list[str]]
 
 # With more than this share of the scenarios around the SCR beyond what the proxy has seen, there is a warning.
 _MOST_OUTSIDE = 0.1
-_LEARNED = "a 95% interval, learnt from heavy runs on the moved scenarios"
+_LEARNED = "a 95% interval, learnt from heavy runs on the moved scenarios, which could miss a rare trigger"
 
 
 def compute(context: Context, out: Path) -> WhatIfResult:

@@ -88,7 +88,9 @@ class StoppingRule:
             )
         explored = round(sum(self.schedule.explored.values()))
         scant = explored < self.schedule.quota / 2 or not undecided
-        if scant and not standing.explored and not standing.everything_valued:
+        # A what-if goes on from the run's own exploring, and does not seek an exact figure.
+        following = self.problem.same_model and self.problem.tolerance is not None
+        if scant and not following and not standing.explored and not standing.everything_valued:
             yield (
                 f"Only {explored:,} runs explored, too few to call the SCR exact. The interval does not allow for a "
                 "rare trigger that none of them met."
