@@ -288,3 +288,27 @@ def test_a_step_that_lacks_a_risk_goes_without_the_region_that_reads_it(job):
     watched = [list(job.manifest("proxy-fit", f"out/steps/0{at}")["config"]["proxy"]["watch"]) for at in range(2)]
     assert watched == [["near"], ["far", "near"]]
     assert "proxy.watch.far" in job.refusal("change", "proxy.watch.far=d > 2")
+
+
+def test_a_name_with_a_dot_in_it_hides_neither_the_earlier_run_nor_a_step(job):
+    config = """
+    name: firm
+    risks: {{scenarios: 2000, factors: {{a: {{dist: normal, median: 0, percentiles: {{{tail}}}}}}}}}
+    model: {{type: formula, components: {{x: {size} * a}}}}
+    balance_sheet: {{entities: {{A.G.: {{components: [x], own_funds: {funds}}}}}}}
+    """
+    job.write("old.yaml", config.format(tail="0.5%: -1", size=1, funds=5))
+    opening = job.run("run", config="old.yaml", out="old")["scr"]
+    steps = "change: {from: old.yaml, run: old, steps: {size: [model], tail: [risks.factors.a.percentiles]}}"
+    job.config(config.format(tail="99.5%: 3", size=2, funds=7), steps)
+    found = job.run("change")["steps"]
+    assert [each["scr"] / opening for each in found] == pytest.approx([1, 2, 6, 6])
+    assert [each["own_funds"] for each in found] == [5, 5, 5, 7]
+
+
+def test_an_estimate_of_the_bill_is_not_missed_once_the_config_has_moved_on(job):
+    job.config(TWO_NORMALS, "model: {type: formula, loss: a}")
+    job.run("run", "--plan")
+    job.run("run", "seed=2")
+    assert job.cli("history", "out", "--json").json["warnings"] == []
+    assert "left out" not in (job.out / "report.html").read_text()

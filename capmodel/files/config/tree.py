@@ -3,6 +3,7 @@
 A key whose value is None counts as not stated. No function here changes the tree that it is given.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from capmodel.files.config.document import Text
 Tree = dict[str, Any]
 # The children of a node with their names, or None for a leaf. A child named None goes by its parent's key.
 Children = Iterable[tuple[Any, Any]] | None
+_DECIMAL = re.compile(r"-?\d+\.\d[^.]*")
 
 
 def mapping_items(node: Any) -> Children:
@@ -74,7 +76,7 @@ def includes(larger: Any, smaller: Any) -> bool:
 def get(tree: Any, key: str | tuple[str, ...]) -> Any:
     """The value at a dotted key or a path of names, or None if it is not stated."""
     value = tree
-    for name in key.split(".") if isinstance(key, str) else key:
+    for name in _names(tree, key) if isinstance(key, str) else key:
         if isinstance(value, Text) and name == "file":  # `curve: a.csv` is short for `curve: {file: a.csv}`
             continue
         value = value.get(name) if isinstance(value, dict) else None
@@ -83,7 +85,7 @@ def get(tree: Any, key: str | tuple[str, ...]) -> Any:
 
 def with_value(tree: Tree, key: str, value: Any) -> Tree:
     """A copy with this key set, or removed if the value is None."""
-    first, _, rest = key.partition(".")
+    first, rest = _split(tree, key)
     if rest:
         section = tree.get(first) or {}
         if isinstance(section, Text):  # the short form of a table, as in `get`
@@ -96,7 +98,7 @@ def with_value(tree: Tree, key: str, value: Any) -> Tree:
 
 def has_key(tree: Any, key: str) -> bool:
     """False only if a mapping on the way lacks the next name. A list of one section is read as that section."""
-    for name in key.split("."):
+    for name in _names(tree, key):
         if isinstance(tree, list) and len(tree) == 1:
             tree = tree[0]
         if not isinstance(tree, dict):
@@ -115,6 +117,21 @@ def section_of(key: str) -> str:
 def overlap(first: str, second: str) -> bool:
     """Whether two dotted keys are the same, or one lies within the other."""
     return first == second or first.startswith(f"{second}.") or second.startswith(f"{first}.")
+
+
+def _split(node: Any, key: str) -> tuple[str, str]:
+    """The key's first name, and the rest. A name may hold a dot, as a percentile of `0.5%` or a firm's `A.G.` does."""
+    stated = [name for name in map(str, node) if f"{key}.".startswith(f"{name}.")] if isinstance(node, dict) else []
+    number = _DECIMAL.match(key)
+    first = max([*stated, number[0] if number else key.partition(".")[0]], key=len)
+    return first, key[len(first) + 1 :]
+
+
+def _names(node: Any, key: str) -> Iterator[str]:
+    while key:
+        name, key = _split(node, key)
+        yield name
+        node = node.get(name) if isinstance(node, dict) else None
 
 
 def _dotted(*names: Any) -> str:

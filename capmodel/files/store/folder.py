@@ -26,6 +26,8 @@ _LISTED_FIRST = (
     "stress",
     "mlmc-scr",
 )
+# What `--plan` writes is of use only before a run, and is not missed afterwards.
+_ESTIMATES = ("bill", "plan")
 INDEX = "run.json"
 # Holds the lock and work in progress.
 PRIVATE = ".capmodel"
@@ -84,7 +86,7 @@ class RunFolder:
     @property
     def left_out(self) -> dict[str, str]:
         """The stages that are there but cannot be used, and why."""
-        faults = {stage: self.fault(stage) for stage in self.known}
+        faults = {stage: self.fault(stage) for stage in self.known if stage not in _ESTIMATES}
         return {stage: fault for stage, fault in faults.items() if fault and fault != "missing"}
 
     def file(self, stage: str, name: str) -> Path:
