@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench docs lowest
+.PHONY: run test lint bench docs transcripts lowest
 
 run: .venv/.installed-core
 	$(BIN)/capmodel run configs/life/2026-q3.yaml
@@ -24,6 +24,10 @@ bench: .venv/.installed-bench
 docs: .venv/.installed-core
 	$(BIN)/capmodel schema > docs/config.schema.json
 	$(BIN)/capmodel schema --markdown > docs/reference/config.md
+
+# The output that the README and the tutorial show.
+transcripts: .venv/.installed-dev
+	UPDATE_TRANSCRIPTS=1 $(BIN)/pytest tests/test_transcripts.py
 
 # The tests, on the oldest version of each library that pyproject.toml admits.
 lowest:

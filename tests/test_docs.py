@@ -64,6 +64,8 @@ def test_the_commands_shown_run(page, job, tmp_path):
 @pages_with("yaml")
 def test_the_configs_shown_are_valid(page, tmp_path):
     for block in blocks(page, "yaml"):
+        if re.match(r"# \w+\.yaml", block):
+            continue  # a file that tests/test_transcripts.py saves and runs
         if block.startswith("curve:"):
             texts = [
                 f"model:\n  type: matching\n  assets: a\n  cashflows: b\n  liabilities: c\n  {line}"

@@ -1,6 +1,7 @@
 """The JSON Schema for editors, and the manual's config reference, both made from the settings."""
 
 import json
+import re
 import typing
 from collections.abc import Iterator
 from typing import Any
@@ -57,19 +58,37 @@ def markdown(root: type[Section]) -> str:
     paths: dict[type[Section], list[str]] = {}
     for path, section in sections(root):
         paths.setdefault(section, []).append(path)
+    shown: dict[str, str] = {}  # by each row, the title under which it stands
     for section, places in paths.items():
-        fields = section.model_fields
-        tag = fields.get("type") if places == ["model"] else fields.get("method") if places == ["proxy"] else None
-        title = (
-            "Any table" if section is TableFile else ", ".join(f"`{each}`" for each in dict.fromkeys(places) if each)
-        )
-        lines += ["", f"## {title or 'Top level'}{': ' + ', '.join(_choices(tag)) if tag else ''}", ""]
-        lines += [str(section.__doc__), "", "| Key | Default | Meaning |", "|---|---|---|"]
-        for name, field in fields.items():
-            if field.description and (
-                section is TableFile or name not in TableFile.model_fields or not issubclass(section, TableFile)
-            ):
-                choices = f" One of {', '.join(f'`{each}`' for each in _choices(field))}." if _choices(field) else ""
-                meaning = (field.description + choices).replace("|", "\\|")
-                lines.append(f"| `{field.alias or name}` | {_default(field)} | {meaning} |")
+        title, rows = _title(section, places), _rows(section)
+        lines += ["", f"## {title}", "", str(section.__doc__)]
+        earlier: dict[str, list[str]] = {}
+        for key, row in rows.items():
+            if row in shown:
+                earlier.setdefault(shown[row], []).append(f"`{key}`")
+        for other, keys in earlier.items():
+            anchor = re.sub(r"[^\w -]", "", other.lower()).replace(" ", "-")
+            lines.append(f"It takes {', '.join(keys)} [as above](#{anchor}).")
+        if fresh := [row for row in rows.values() if row not in shown]:
+            lines += ["", "| Key | Default | Meaning |", "|---|---|---|", *fresh]
+            shown |= dict.fromkeys(fresh, title)
     return "\n".join(lines) + "\n"
+
+
+def _title(section: type[Section], places: list[str]) -> str:
+    fields = section.model_fields
+    tag = fields.get("type") if places == ["model"] else fields.get("method") if places == ["proxy"] else None
+    title = "Any table" if section is TableFile else ", ".join(f"`{each}`" for each in dict.fromkeys(places) if each)
+    return f"{title or 'Top level'}{': ' + ', '.join(_choices(tag)) if tag else ''}"
+
+
+def _rows(section: type[Section]) -> dict[str, str]:
+    """By key. Those that any table takes are given once, under that title."""
+    common = TableFile.model_fields if issubclass(section, TableFile) and section is not TableFile else {}
+    rows = {}
+    for name, field in section.model_fields.items():
+        if field.description and name not in common:
+            choices = f" One of {', '.join(f'`{each}`' for each in _choices(field))}." if _choices(field) else ""
+            meaning = (field.description + choices).replace("|", "\\|")
+            rows[field.alias or name] = f"| `{field.alias or name}` | {_default(field)} | {meaning} |"
+    return rows
