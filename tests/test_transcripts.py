@@ -78,7 +78,7 @@ def test_the_output_shown_is_what_is_printed(page, job):
     life = shutil.copytree(ROOT / "configs" / "life", job.folder / "configs" / "life")
     # These configs take minutes. The README's figures hold at a tenth of its scenarios, and no others are shown.
     smaller = (
-        {"1_000_000": "100_000"} if page.stem == "README" else {"1_000_000": "2_000", "400}": "30}", "600}": "90}"}
+        {"1_000_000": "100_000"} if page.stem == "README" else {"1_000_000": "2_000", "400}": "30}", "600}": "150}"}
     )
     for path in () if REFRESH and page.stem == "README" else life.glob("*.yaml"):
         path.write_text(re.sub("|".join(smaller), lambda size: smaller[size[0]], path.read_text()))
