@@ -13,7 +13,7 @@ from capmodel.arrays import Array, take
 from capmodel.capital.balance.reported import Tax
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.figures import Figure
-from capmodel.capital.nested.estimate import estimate_scr
+from capmodel.capital.nested.estimate import DEFAULT_BUDGET, estimate_scr
 from capmodel.capital.nested.work import NestedProblem
 from capmodel.engine.context import Context
 from capmodel.engine.graph import Step, first_lacking
@@ -35,7 +35,6 @@ from capmodel.report.results.records import flattened
 from capmodel.report.results.solvency import Solvency
 from capmodel.report.wording import Line, between, number
 
-_DEFAULT_BUDGET = 4_000_000  # inner samples
 # Student's t at 97.5% with 15 degrees of freedom: simulated own funds are the mean of 16 replicates.
 _BASE_ERROR_MULTIPLE = 2.13
 
@@ -146,7 +145,7 @@ def compute(context: Context, out: Path) -> MlmcResult:
     settings, level = context.settings.section_or_default(MlmcSettings), context.settings.capital.level
     saved = Checkpoints(context.out / PRIVATE / "mlmc", context.upstream.folder.index["keys"]["mlmc-scr"])
     small = context.settings.model_traits.quick_budget
-    pool = context.pool.only_if(bool(settings.tolerance) or (settings.budget or _DEFAULT_BUDGET) > small)
+    pool = context.pool.only_if(bool(settings.tolerance) or (settings.budget or DEFAULT_BUDGET) > small)
 
     def resuming(label: str, function: Callable[..., Array], tasks: Sequence[tuple[Any, ...]]) -> Iterator[Array]:
         """Maps over the tasks, saving each result, so that an interrupted run repeats none."""

@@ -304,6 +304,7 @@ def test_a_name_with_a_dot_in_it_hides_neither_the_earlier_run_nor_a_step(job):
     found = job.run("change")["steps"]
     assert [each["scr"] / opening for each in found] == pytest.approx([1, 2, 6, 6])
     assert [each["own_funds"] for each in found] == [5, 5, 5, 7]
+    assert job.run("simulate", "risks.factors.a.percentiles.99.5%=6")["scr"] == pytest.approx(12 * opening)
 
 
 def test_an_estimate_of_the_bill_is_not_missed_once_the_config_has_moved_on(job):

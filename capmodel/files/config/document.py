@@ -18,6 +18,8 @@ MAX_BYTES = 5_000_000
 MAX_VALUES = 500_000
 MAX_DEPTH = 40
 MAX_EXTENDS = 50
+# In a dotted key, a number such as the percentile `0.5%` is one name.
+DECIMAL_NAME = re.compile(r"-?\d+\.\d[^.]*")
 # A mapping that changes one of these is a different thing, and replaces the one that it extends.
 _KINDS = ("type", "dist", "file")
 
@@ -43,7 +45,8 @@ def load_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
         if not equals or not key.strip():
             raise InputError(f"--set {override}: write it as KEY.PATH=VALUE, such as risks.scenarios=1e5.")
         place, section = f"--set {key}", document
-        *parents, last = (Text.at(part.strip(), place, path.parent) for part in key.split("."))
+        names = re.findall(rf"(?:^|\.)({DECIMAL_NAME.pattern}|[^.]*)", key)
+        *parents, last = (Text.at(name.strip(), place, path.parent) for name in names)
         for parent in parents:
             if isinstance(section.get(parent), Text):  # a table's short form
                 section[parent] = {Text.at("file", place, path.parent): section[parent]}

@@ -3,16 +3,14 @@
 A key whose value is None counts as not stated. No function here changes the tree that it is given.
 """
 
-import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from capmodel.files.config.document import Text
+from capmodel.files.config.document import DECIMAL_NAME, Text
 
 Tree = dict[str, Any]
 # The children of a node with their names, or None for a leaf. A child named None goes by its parent's key.
 Children = Iterable[tuple[Any, Any]] | None
-_DECIMAL = re.compile(r"-?\d+\.\d[^.]*")
 
 
 def mapping_items(node: Any) -> Children:
@@ -122,7 +120,7 @@ def overlap(first: str, second: str) -> bool:
 def _split(node: Any, key: str) -> tuple[str, str]:
     """The key's first name, and the rest. A name may hold a dot, as a percentile of `0.5%` or a firm's `A.G.` does."""
     stated = [name for name in map(str, node) if f"{key}.".startswith(f"{name}.")] if isinstance(node, dict) else []
-    number = _DECIMAL.match(key)
+    number = DECIMAL_NAME.match(key)
     first = max([*stated, number[0] if number else key.partition(".")[0]], key=len)
     return first, key[len(first) + 1 :]
 
