@@ -17,7 +17,6 @@ NAMES = (
     "group",
     "change",
     "sampling",
-    "shortfall",
     "loss_tables",
     "calibrate",
     "regression",

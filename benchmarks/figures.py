@@ -1,208 +1,158 @@
-"""How often each kind of interval of `attribute` holds on a learnt proxy, and how wide it is.
+"""How often each kind of interval holds, and how wide it is, on the synthetic firms with a learnt proxy.
 
-An interval that allows for sampling is set against a plain brute force on many further scenarios. One for the proxy's
-error alone is set against the model's losses in the run's own scenarios. SEEDS=1,2 chooses the trials, and
-CONFIRM=0 lets `attribute` buy no runs.
+`python -m benchmarks.figures [FIRST_SEED [SEEDS [FIRM...]]]`
+
+An interval that allows for sampling is set against brute force on many further scenarios. One for the proxy's error
+alone is set against the model's losses in the run's own scenarios.
 """
 
-import importlib
 import logging
-import os
+import sys
 import tempfile
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow.parquet as pq
-import yaml
 
 import capmodel
-from benchmarks.harness import ROOT, heading, row
-from capmodel.arrays import Array, Columns, concatenate, length, repeat, slices, take
+from benchmarks.brute_force import LEVEL, REMOTE, Case, Firm, quantile, rows_of, shortfall
+from benchmarks.figures_sampled import measures, portfolio_stresses, stress_cases
+from benchmarks.harness import heading, row
+from capmodel.arrays import Array, repeat
 
-FIRMS = ROOT / "benchmarks" / "firms"
 NAMES = ("defaulting", "mutual", "hedged", "reinsurer", "group")
-ENTITIES = {
-    "defaulting": {"underwriting": ["cat", "reserves", "stop_loss"], "investment": ["assets"]},
-    "reinsurer": {"first": ["account_0", "account_1"], "second": ["account_2"]},
-}
-SCENARIOS, MANY, WINDOW, LEVEL = 50_000, 400_000, 2_000, 0.995
-# The reverse stress is of the loss at this level.
-REMOTE = 0.9995
-# A factor's own loss is interpolated between about this many of its values.
-_GRID = 2_000
-
-# A kind of figure, the ends of its interval, the truth, and the amount of which its width is given as a share.
-Case = tuple[str, float, float, float, float]
+FIRST_SEED, SEEDS = 1_001, 6
+MOVE = 0.5  # of the first market factor, in the what-if
 
 
-def quantile(loss: Array, level: float = LEVEL) -> float:
-    return float(np.sort(loss)[-int(np.ceil(round((1 - level) * len(loss), 6)))])
+def ends(figures: Mapping[str, Any], key: str, interval: str | None = None) -> tuple[float, float, float]:
+    return figures[key], figures[f"{interval or key}_lower"], figures[f"{interval or key}_upper"]
 
 
-def rows_of(path: Path) -> list[dict[str, Any]]:
-    return pq.read_table(path).to_pylist() if path.exists() else []
+def trial(firm: Firm, seed: int) -> Iterator[Case]:
+    """An odd seed lets `attribute` confirm its figures. A move takes 120 runs, so that the rest have 400."""
+    folder, truth, move = firm.scratch / f"{firm.name}-{seed}", firm.truth, firm.leading[0]
+    overrides = [
+        f"seed={seed}",
+        "spend.runs=520",
+        f"categories={dict(firm.categories)}",
+        f"attribute={{reverse_stress: [{truth['amount', 'total', 'loss']}], confirm: {bool(seed % 2)}}}",
+        f"stress={{variables: {firm.leading}, stresses: {firm.stresses(truth)}}}",
+        f"what_if={{move: {{{move}: {MOVE}}}}}",
+        *([f"balance_sheet.entities={firm.entities}"] if firm.entities else []),
+    ]
+    for stage in ("attribute", "stress", "what-if"):
+        capmodel.run(firm.config, stage, out=folder, overrides=overrides, jobs=1)
+    scenarios, scr = firm.scenarios(folder), truth["standalone", "total", "loss"]
+    own = firm.by_part(scenarios)
+    yield from headline(firm, folder, own)
+    yield from allocation(firm, folder)
+    for each in rows_of(folder / "attribute" / "percentiles.parquet"):
+        if each["statistic"] == "percentile":
+            exact = quantile(own[each["kind"], each["name"]], each["level"])
+            yield Case(f"Percentiles, by {each['kind']}", each["loss"], each["lower"], each["upper"], exact, scr)
+    yield from reverse_stress(firm, folder)
+    yield from stress_cases(folder, truth, scr)
+    (moved,) = rows_of(folder / "what-if" / "results.parquet")
+    exact = quantile(firm.loss(scenarios | {move: scenarios[move] + MOVE})) - firm.loss(repeat({move: MOVE}))[0]
+    yield Case("SCR after a move, for the proxy's error", *ends(moved, "scr"), exact, scr)
+    yield from shortfall_as_capital(firm, seed, own["total", "loss"])
 
 
-@dataclass
-class Firm:
-    name: str
-    scratch: Path
-
-    def __post_init__(self) -> None:
-        self.config = FIRMS / f"{self.name}.yaml"
-        settings = yaml.safe_load(self.config.read_text())
-        file, function = settings["model"]["function"].split(":")
-        self._model = getattr(importlib.import_module(f"benchmarks.firms.{Path(file).stem}"), function)
-        self.factors = list(settings["risks"]["factors"])
-        self.base = dict.fromkeys(self.factors, 0.0)
-        self.entities = ENTITIES.get(self.name, {})
-        self.categories: dict[str, list[str]] = defaultdict(list)
-        for factor in self.factors:
-            self.categories["market" if factor.startswith(("rate", "equity", "spread", "vol")) else "other"] += [factor]
-
-    def parts(self, scenarios: Columns) -> dict[str, Array]:
-        """By component, with any other factor at its base."""
-        whole = repeat(self.base, length(scenarios)) | dict(scenarios)
-        return concatenate([self._model(take(whole, rows)) for rows in slices(length(whole), 8_192)])
-
-    def loss(self, scenarios: Columns) -> Array:
-        return sum(self.parts(scenarios).values())
-
-    def by_part(self, scenarios: Columns) -> dict[tuple[str, str], Array]:
-        """The loss of the total, and of each component, entity, category and factor."""
-        parts = self.parts(scenarios)
-        found = {("total", "loss"): sum(parts.values())} | {("component", name): each for name, each in parts.items()}
-        found |= {("entity", name): sum(parts[each] for each in held) for name, held in self.entities.items()}
-        for name, held in self.categories.items():
-            found["category", name] = self.loss({factor: scenarios[factor] for factor in held})
-        for name in self.factors:
-            ordered = np.sort(scenarios[name])
-            tail = np.geomspace(1, len(ordered) / 2, _GRID // 4).astype(int) - 1
-            grid = np.unique([*ordered[tail], *ordered[-1 - tail], *ordered[:: 2 * len(ordered) // _GRID]])
-            found["factor", name] = np.interp(ordered, grid, self.loss({name: grid}))
-        return found
-
-    def scenarios(self, folder: Path) -> dict[str, Array]:
-        table = pq.read_table(folder / "simulate" / "scenarios.parquet", columns=self.factors)
-        return {name: table[name].to_numpy() for name in self.factors}
-
-    @cached_property
-    def truth(self) -> dict[tuple[str, str, str], float]:
-        """By figure, kind and name."""
-        folder = self.scratch / f"{self.name}-many"
-        capmodel.run(self.config, "simulate", out=folder, overrides=(f"risks.scenarios={MANY}", "seed=999"), jobs=1)
-        scenarios = self.scenarios(folder)
-        losses = self.by_part(scenarios)
-        total = losses["total", "loss"]
-        found = {("standalone", *key): quantile(each) for key, each in losses.items()}
-        found["amount", "total", "loss"] = quantile(total, REMOTE)
-        near = np.argsort(-total)[round((1 - LEVEL) * MANY) - WINDOW // 2 :][:WINDOW]
-
-        def at_the_scr(part: Array) -> float:
-            return float(np.polyfit(total[near] - quantile(total), part, 1)[1])
-
-        window = take(scenarios, near)
-        for name, share in zip(self.factors, self._shapley(window), strict=True):
-            found["shapley", "factor", name] = at_the_scr(share)
-            found["contribution", "factor", name] = at_the_scr(self.loss({name: window[name]}))
-        for name, held in self.categories.items():
-            found["shapley", "category", name] = sum(found["shapley", "factor", each] for each in held)
-        for (kind, name), each in losses.items():
-            if kind in ("component", "entity"):
-                found["shapley", kind, name] = at_the_scr(each[near])
-        return found
-
-    def _shapley(self, window: Columns) -> Array:
-        """Each scenario's factors move in an order of its own."""
-        turns = np.random.default_rng(0).random((len(self.factors), WINDOW)).argsort(axis=0)
-        shares, before = np.zeros(turns.shape), np.zeros(WINDOW)
-        for turn in range(len(self.factors)):
-            after = self.loss({name: window[name] * (turns[at] <= turn) for at, name in enumerate(self.factors)})
-            shares += (turns == turn) * (after - before)
-            before = after
-        return shares
-
-    def trial(self, seed: int, *, confirm: bool) -> Iterator[Case]:
-        folder, truth = self.scratch / f"{self.name}-{seed}-{confirm}", self.truth
-        scr, amount = truth["standalone", "total", "loss"], truth["amount", "total", "loss"]
-        overrides = [f"seed={seed}", f"risks.scenarios={SCENARIOS}", f"categories={dict(self.categories)}"]
-        overrides += [f"attribute.reverse_stress=[{amount}]", f"attribute.confirm={confirm}"]
-        overrides += [f"balance_sheet.entities={self.entities}"] if self.entities else []
-        capmodel.run(self.config, "attribute", out=folder, overrides=overrides, jobs=1)
-
-        for each in rows_of(folder / "attribute" / "capital.parquet"):
-            for figure, label in (
-                ("standalone", "Stand-alone"),
-                ("shapley", "Diversified"),
-                ("contribution", "Contribution"),
-            ):
-                if (key := (figure, each["kind"], each["name"])) in truth and each["name"] != "loss":
-                    yield (
-                        f"{label}, by {each['kind']}",
-                        each[f"{figure}_lower"],
-                        each[f"{figure}_upper"],
-                        truth[key],
-                        scr,
-                    )
-        for each in rows_of(folder / "attribute" / "categories.parquet"):
-            if each["kind"] == "diversification":
-                held = [("factor", name) for name in self.categories.get(each["parent"], ())]
-                whole = truth["standalone", "category", each["parent"]] if held else scr
-                steps = held or [("category", name) for name in self.categories]
-                benefit = whole - sum(truth["standalone", *key] for key in steps)
-                yield "Diversification", each["standalone_lower"], each["standalone_upper"], benefit, scr
-
-        own = {key: np.sort(each) for key, each in self.by_part(self.scenarios(folder)).items()}
-        for each in rows_of(folder / "attribute" / "percentiles.parquet"):
-            if each["statistic"] == "percentile":
-                exact = quantile(own[each["kind"], each["name"]], each["level"])
-                yield f"Percentiles, by {each['kind']}", each["lower"], each["upper"], exact, scr
-
-        (stress,) = capmodel.open_run(folder).summary("attribute")["reverse_stress"]
-        ends = stress["probability_lower"], stress["probability_upper"]
-        yield "Reverse stress: the chance (width as a share of it)", *ends, 1 - REMOTE, 1 - REMOTE
-        moves = rows_of(folder / "attribute" / "reverse_scenarios.parquet")
-        for way in stress["ways"]:
-            scenario = repeat({each["factor"]: each["value"] for each in moves if each["way"] == way["way"]})
-            yield (
-                "Reverse stress: the scenario's loss",
-                way["loss_lower"],
-                way["loss_upper"],
-                self.loss(scenario)[0],
-                scr,
-            )
+def headline(firm: Firm, folder: Path, own: Mapping[tuple[str, str], Array]) -> Iterator[Case]:
+    found, loss = capmodel.open_run(folder).summary("bound"), own["total", "loss"]
+    scr = firm.truth["standalone", "total", "loss"]
+    yield Case("SCR", *ends(found, "scr", "ci"), scr, scr, found["standard_error"])
+    yield Case("SCR, for the proxy's error", *ends(found, "scr"), quantile(loss), scr)
+    yield Case("Shortfall beside it, for the proxy's error", *ends(found, "es"), shortfall(loss, LEVEL), scr)
+    for each in found.get("entities") or ():
+        exact = quantile(own["entity", each["entity"]])
+        yield Case("SCR of an entity, for the proxy's error", *ends(each, "scr"), exact, scr)
 
 
-def summary(cases: Sequence[Case]) -> tuple[str, str, str]:
-    lower, upper, truth, size = np.array([each[1:] for each in cases], dtype=float).T
+def allocation(firm: Firm, folder: Path) -> Iterator[Case]:
+    truth, scr = firm.truth, firm.truth["standalone", "total", "loss"]
+    for each in rows_of(folder / "attribute" / "capital.parquet"):
+        for figure, error, label in (
+            ("standalone", "standalone_error", "Stand-alone"),
+            ("shapley", "shapley_error", "Diversified"),
+            ("contribution", "standard_error", "Contribution"),
+        ):
+            if (key := (figure, each["kind"], each["name"])) in truth and each["name"] != "loss":
+                yield Case(f"{label}, by {each['kind']}", *ends(each, figure), truth[key], scr, each[error])
+    for each in rows_of(folder / "attribute" / "categories.parquet"):
+        if each["kind"] == "diversification":
+            held = [("factor", name) for name in firm.categories.get(each["parent"], ())]
+            whole = truth["standalone", "category", each["parent"]] if held else scr
+            steps = held or [("category", name) for name in firm.categories]
+            benefit = whole - sum(truth["standalone", *key] for key in steps)
+            yield Case("Diversification", *ends(each, "standalone"), benefit, scr, each["standalone_error"])
+
+
+def reverse_stress(firm: Firm, folder: Path) -> Iterator[Case]:
+    (stress,) = capmodel.open_run(folder).summary("attribute")["reverse_stress"]
+    yield Case("Reverse stress: the chance, as a share of it", *ends(stress, "probability"), 1 - REMOTE, 1 - REMOTE)
+    moves, scr = rows_of(folder / "attribute" / "reverse_scenarios.parquet"), firm.truth["standalone", "total", "loss"]
+    for way in stress["ways"]:
+        scenario = repeat({each["factor"]: each["value"] for each in moves if each["way"] == way["way"]})
+        kind = "confirmed" if way["basis"] == "confirmed" else "not confirmed"
+        yield Case(f"Reverse stress: the scenario's loss, {kind}", *ends(way, "loss"), firm.loss(scenario)[0], scr)
+
+
+def shortfall_as_capital(firm: Firm, seed: int, loss: Array) -> Iterator[Case]:
+    """Every third seed takes off the mean."""
+    folder, less_mean = firm.scratch / f"{firm.name}-{seed}-es", seed % 3 == 0
+    overrides = f"seed={seed}", f"capital={{measure: es, level: 0.99, less_mean: {less_mean}}}"
+    capmodel.run(firm.config, "bound", out=folder, overrides=overrides, jobs=1)
+    found, exact = capmodel.open_run(folder).summary(), shortfall(loss, 0.99) - less_mean * loss.mean()
+    truth = firm.truth["es", "total", "loss"] - less_mean * firm.truth["mean", "total", "loss"]
+    yield Case("`measure: es` at 99%", *ends(found, "scr", "ci"), truth, truth, found["standard_error"])
+    yield Case("`measure: es` at 99%, for the proxy's error", *ends(found, "scr"), exact, exact)
+
+
+def summary(cases: Sequence[Case]) -> dict[str, float]:
+    value, lower, upper, truth, size, error = np.array([each[1:] for each in cases], dtype=float).T
     # A hundredth of a per cent allows for the brute force's own interpolation.
     slack = 1e-4 * size
-    covers = (lower - slack <= truth) & (truth <= upper + slack)
-    return f"{len(cases):,}", f"{covers.mean():.1%}", f"{np.median((upper - lower) / size):.1%}"
+    return {
+        "cover": float(np.mean((lower - slack <= truth) & (truth <= upper + slack))),
+        "width": float(np.median((upper - lower) / size)),
+        "sampling": float(np.median(3.92 * error / size)),
+        "error": float(np.sqrt(np.mean(np.square((value - truth) / size)))),
+    }
 
 
-def report(cases: dict[str, list[Case]]) -> None:
-    heading("Figure", "Intervals", "Cover", "Median width", "The worst firm's cover")
-    for kind in sorted({each[0] for found in cases.values() for each in found}):
-        by_firm = {name: [each for each in found if each[0] == kind] for name, found in cases.items()}
-        covers = {name: summary(found)[1] for name, found in by_firm.items() if found}
-        worst = min(covers, key=lambda name: float(covers[name].rstrip("%")))
-        row(kind, *summary([each for found in by_firm.values() for each in found]), f"{covers[worst]} ({worst})")
+def report(cases: Mapping[str, Sequence[Case]]) -> None:
+    columns = (
+        "Intervals",
+        "Cover",
+        "The worst firm's",
+        "Median width",
+        "Sampling alone",
+        "RMS error",
+        "The worst firm's",
+    )
+    heading("Figure", *columns)
+    for kind in sorted({each.kind for found in cases.values() for each in found}):
+        by_firm = [[each for each in found if each.kind == kind] for found in cases.values()]
+        every = [each for found in by_firm for each in found]
+        whole, firms = summary(every), [summary(found) for found in by_firm if found]
+        covers = (f"{each:.0%}" for each in (whole["cover"], min(each["cover"] for each in firms)))
+        widths = (f"{whole[key]:.1%}" if whole[key] >= 0 else "" for key in ("width", "sampling"))
+        errors = (f"{each:.2%}" for each in (whole["error"], max(each["error"] for each in firms)))
+        row(kind, f"{len(every):,}", *covers, *widths, *errors)
 
 
-def main() -> None:
-    logging.getLogger("capmodel").setLevel(logging.ERROR)
-    seeds = [int(each) for each in os.environ.get("SEEDS", "103,104").split(",")]
-    confirm = os.environ.get("CONFIRM", "1") != "0"
-    with tempfile.TemporaryDirectory() as scratch:
-        firms = (Firm(name, Path(scratch)) for name in NAMES)
-        report({firm.name: [each for seed in seeds for each in firm.trial(seed, confirm=confirm)] for firm in firms})
+def main(first: int = FIRST_SEED, count: int = SEEDS, names: Sequence[str] = ()) -> None:
+    cases = {} if names else measures(first) | {"portfolio": list(portfolio_stresses(first))}
+    for name in names or NAMES:
+        with tempfile.TemporaryDirectory() as scratch:
+            firm = Firm(name, Path(scratch))
+            cases[name] = [each for seed in range(first, first + count) for each in trial(firm, seed)]
+    report(cases)
 
 
 if __name__ == "__main__":
-    main()
+    logging.getLogger("capmodel").setLevel(logging.ERROR)
+    main(*map(int, sys.argv[1:3]), names=sys.argv[3:])

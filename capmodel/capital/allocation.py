@@ -1,7 +1,7 @@
 """Splits the SCR between risk factors and components, by Euler's rule smoothed over nearby scenarios."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from capmodel.arrays import Array, Columns, length, repeat, take
-from capmodel.capital.figures import Figure
+from capmodel.capital.figures import Bounded, Figure
 from capmodel.capital.sampling_error import CONFIDENCE
 
 LossFunction = Callable[[Columns], Array]
@@ -18,13 +18,16 @@ Members = Mapping[str, Sequence[str]]
 
 # An average is still bounded if no more than this share of its terms have no bound of their own.
 _MOST_UNBOUNDED = 0.05
+_ROUNDING = 1e-12  # a stop loss's level is the same in each scenario only to this share of it
+_FEWEST_TIED = 6  # known losses, for their value to be taken as an atom
 
 
 @dataclass(frozen=True)
 class Window:
     """The scenarios around the SCR; or, for an expected shortfall, those that stand for the tail.
 
-    Where the mean loss is taken off, the last `body` of them stand for all the scenarios.
+    Where the mean loss is taken off, the next `body` of them stand for all the scenarios. The last `rivals` are another
+    window, which the proxy's error leaves as plausible as the first.
     """
 
     scr: float
@@ -34,13 +37,14 @@ class Window:
     weights: Array | None
     body: int = 0
     mean: float = 0.0
+    rivals: int = 0
 
     @property
     def tail(self) -> "Window":
         """Of the figure before any mean is taken off."""
-        if not self.body:
+        if not (self.body or self.rivals):
             return self
-        own = slice(-self.body)
+        own = slice(-self.body - self.rivals)
         weights = None if self.weights is None else self.weights[own]
         return Window(self.scr + self.mean, self.rows[own], take(self.scenarios, own), self.loss[own], weights)
 
@@ -57,14 +61,30 @@ class Window:
 def neighbours(loss: Array, scr: float, count: int) -> Array:
     """Up to `count` rows with finite losses, half on each side of the SCR, the largest loss first."""
     finite = np.isfinite(loss)
-    sides = []
-    for rows in (np.flatnonzero(finite & (loss > scr)), np.flatnonzero(finite & (loss < scr))):
+    sides, equal = [], np.isclose(loss, scr, rtol=_ROUNDING, atol=0)
+    for rows in (np.flatnonzero(finite & ~equal & side) for side in (loss > scr, loss < scr)):
         half = min(len(rows), count // 2)
         sides.append(rows[np.argpartition(np.abs(loss[rows] - scr), half - 1)[:half]] if half else rows[:0])
-    at = np.flatnonzero(finite & (loss == scr))
+    at = np.flatnonzero(finite & equal)
     # An atom at the SCR is itself the event that Euler's rule conditions on.
     rows = at[:count] if len(at) > count // 2 else np.concatenate([*sides, at])
     return rows[np.lexsort((rows, -loss[rows]))]
+
+
+def may_share_an_atom(losses: Bounded, scr: Figure, count: int) -> Array:
+    """Up to `count` rows, evenly spread over those whose loss may be an atom that lies in the SCR's interval.
+
+    A smooth proxy scatters an atom's scenarios, so those that it puts nearest are not typical of them. There are no
+    rows if the known losses show no atom, or if no other loss is within half its bounds of it.
+    """
+    known, slack = losses.lower == losses.upper, _ROUNDING * abs(scr.value)
+    near = np.sort(losses.loss[known & (losses.loss >= scr.lower - slack) & (losses.loss <= scr.upper + slack)])
+    ties = np.searchsorted(near, near + slack, side="right") - np.arange(len(near))
+    if ties.max(initial=0) < _FEWEST_TIED or not np.isfinite(atom := near[ties.argmax()]):
+        return np.zeros(0, dtype=int)
+    lower, upper = ((losses.loss + side) / 2 for side in (losses.lower, losses.upper))
+    may = (lower <= atom + slack) & (upper >= atom - slack) & np.isfinite(losses.loss)
+    return np.zeros(0, dtype=int) if known[may].all() else evenly_spaced(losses.loss, 1.0 * may, count)[0]
 
 
 def standing_for(loss: Array, mass: Array, count: int) -> tuple[Array, Array]:
@@ -206,6 +226,21 @@ class LessMean:
         error = float(np.hypot(gross.standard_error, mean.standard_error))
         multiple = float(special.stdtrit(max(count - 2, 1), (1 + CONFIDENCE) / 2))
         return Figure.symmetric(gross.value - mean.value, error, gross.margin + mean.margin, multiple=multiple)
+
+
+@dataclass(frozen=True)
+class Rivalled:
+    """A reading whose margin reaches to what a rival window would give."""
+
+    own: Smoothing | LessMean
+    rival: Smoothing  # its scenarios come last
+
+    def __call__(self, part: Array, margins: Array | None = None, extreme: float = 0.0) -> Figure:
+        count = len(part) - len(self.rival.loss)
+        found = self.own(part[:count], None if margins is None else margins[:count], extreme)
+        gap = abs(self.rival(part[count:]).value - found.value)
+        widened = Figure.symmetric(found.value, found.standard_error, found.margin + gap)
+        return replace(widened, ci_lower=found.ci_lower - gap, ci_upper=found.ci_upper + gap)
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from capmodel.capital.allocation import Smoothing, neighbours
-from capmodel.capital.figures import Bounded, Measure
+from capmodel.capital.allocation import Smoothing, may_share_an_atom, neighbours
+from capmodel.capital.figures import Bounded, Figure, Measure
 from capmodel.capital.shapley import shapley_shares
 from capmodel.report.money import with_error
 
@@ -82,3 +82,16 @@ def test_sampled_shapley_shares_add_up_and_are_unbiased():
 )
 def test_no_more_digits_are_printed_than_the_error_supports(value, error, text):
     assert with_error(value, error) == text
+
+
+def test_an_atom_that_differs_in_its_last_bit_is_still_the_window():
+    loss = np.concatenate([np.arange(20.0), np.nextafter(30.0, np.tile([0, 99], 8)), [40.0, 50.0]])
+    assert set(neighbours(loss, 30.0, 20)) == set(range(20, 36))
+
+
+def test_only_tied_known_losses_bring_a_rival_window():
+    loss, reach = np.array([*[10.0] * 6, 9.0, 14.0, 14.0]), np.array([*[0.0] * 6, 1.0, 9.0, 7.0])
+    scr = Figure.statistical(9.8, 9.5, 10.0)
+    assert set(may_share_an_atom(Bounded(loss, loss - reach, loss + reach), scr, 50)) == {0, 1, 2, 3, 4, 5, 7}
+    loss[0] = 9.9
+    assert not len(may_share_an_atom(Bounded(loss, loss - reach, loss + reach), scr, 50))

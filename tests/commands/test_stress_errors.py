@@ -43,6 +43,9 @@ def test_a_tail_that_rests_on_few_scenarios_is_warned_of(job):
     assert found["effective_sample_size"] > 100 > 20 > found["tail_effective_sample_size"]
     assert found["standard_error"] > 0.1 * found["scr"]
     assert "in the tail" in str(summary["warnings"])
+    # One or two scenarios carry the tail, and nothing shows what a larger one would do.
+    assert found["ci_lower"] < found["scr"]
+    assert job.rows("stress/stresses")[0]["ci_upper"] == np.inf
 
 
 def test_the_proxys_error_holds_the_true_models_figures(job):

@@ -69,6 +69,41 @@ def test_a_learnt_proxy_s_intervals_hold_a_layer_and_a_stop_loss_that_cannot_los
     assert -np.inf < point["lower"] <= kth_largest(exact["assets"], 0.9) <= point["upper"] < np.inf
 
 
+def test_a_split_at_a_stop_loss_s_level_allows_for_the_scenarios_that_the_proxy_scatters(job):
+    job.write("model.py", STOP_LOSS)
+    job.config(STORMY, "capital: {level: 0.99}\nproxy: {method: learning}\nspend: {runs: 130}")
+    job.run("attribute")
+    model = {}
+    exec(STOP_LOSS, model)
+    exact = model["loss"](job.table("simulate/scenarios"))
+    atom = np.isclose(sum(exact.values()), 110)
+    assert kth_largest(sum(exact.values()), 0.99) == pytest.approx(110)
+    for name, values in exact.items():
+        row = part(job, "component", name)
+        assert row["shapley_lower"] < values[atom].mean() < row["shapley_upper"]
+    assert sum(part(job, "component", name)["shapley"] for name in exact) == pytest.approx(job.run("bound")["scr"])
+
+
+def test_a_way_that_the_model_refutes_is_left_out_with_its_chance(job):
+    job.write("model.py", "def loss(f):\n    return 20 * f['a'] + f['b']")
+    proxy = "proxy: {method: given, loss: 20 * abs(a) + b, lower: 20 * a + b, upper: 20 * abs(a) + b}"
+    job.config(TWO_NORMALS, PYTHON, proxy, "attribute: {confirm: true, reverse_stress: [60]}")
+    summary = job.run("attribute")
+    (stress,) = summary["reverse_stress"]
+    assert [way["loss"] for way in stress["ways"]] == [pytest.approx(60, rel=0.01)]
+    assert stress["probability"] == pytest.approx(stats.norm.sf(60 / 401**0.5), rel=0.1)
+    assert "is left out, since the model loses only" in str(summary["warnings"])
+
+
+def test_an_extrapolated_way_claims_no_error_and_is_warned_of_unless_it_is_remote(job):
+    curved(job, "spend: {runs: 60}\nattribute: {reverse_stress: [100, 180], confirm: false}")
+    summary = job.run("attribute", "proxy=null", "proxy={method: learning}", "risks.scenarios=400", "capital.level=0.9")
+    for way in job.rows("attribute/reverse_stress"):
+        assert (way["extrapolated"], way["loss_lower"], way["loss_upper"]) == (True, -np.inf, np.inf)
+    (warning,) = (each for each in summary["warnings"] if "extrapolation" in each)
+    assert "losing 100" in warning
+
+
 def test_a_proxy_s_bounds_reach_every_figure_by_factor(job):
     curved(job, "categories: {all: [a, b]}")
     summary, scenarios = job.run("attribute"), job.table("simulate/scenarios")

@@ -113,7 +113,7 @@ def split_by_factor(split: Split, cheap: CheapLoss) -> FactorSplit | None:
     found = effects(cheap.loss, scenarios, base, members=members)
     with np.errstate(invalid="ignore"):
         usable = np.isfinite(found.interactions) & np.isfinite(sum(found.pairs.values(), found.total))
-    if not usable[: len(usable) - split.window.body].any():
+    if not usable[: len(split.window.tail.rows)].any():
         return None
     # A surrogate's margin is as quick as its loss, and is carried through the very sums that give the shares.
     carried = cheap.margin if cheap.basis == "surrogate" else None

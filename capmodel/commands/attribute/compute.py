@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from capmodel.arrays import Array, Columns
-from capmodel.capital.allocation import Window
+from capmodel.capital.allocation import Window, may_share_an_atom
 from capmodel.capital.bounds import Proxy
 from capmodel.capital.distribution import LossDistribution, describe
 from capmodel.capital.figures import Bounded, Figure, ProxyError
@@ -41,6 +41,8 @@ from capmodel.report.results.book import BookFigures
 from capmodel.report.results.capital import read_losses
 from capmodel.report.results.solvency import Solvency
 from capmodel.risks.scenarios import Scenarios
+
+_RIVALS = 200  # scenarios, enough to show a gap between two windows that is beyond their sampling errors
 
 
 def compute(context: Context, out: Path) -> AttributeResult:
@@ -184,6 +186,9 @@ def _split(context: Context) -> Split:
     loss = context.upstream.losses().column("loss")
     added, apart = _added(solvency), context.assumptions.balance.undiversified
     margin = context.upstream.figures().modelled_figure.margin
+    learnt, rivals = capital.scr_figure.proxy_error is ProxyError.STATISTICAL, np.zeros(0, dtype=int)
+    if learnt and measure.is_quantile:
+        rivals = may_share_an_atom(read_losses(context.upstream.losses()), capital.scr_figure, _RIVALS)
     window = window_of(
         loss - added.value,
         capital.scr - added.value,
@@ -191,6 +196,7 @@ def _split(context: Context) -> Split:
         capital.rank,
         settings.section_or_default(AttributeSettings).window,
         lambda rows: context.upstream.scenarios.rows(rows, list(context.assumptions.factors.base)),
+        rivals,
     )
     sampling_error = measure.sampling_error(Bounded.exactly(loss))[0] if apart else capital.standard_error
     return Split(
@@ -209,7 +215,7 @@ def _split(context: Context) -> Split:
         components=context.upstream.components,
         seed=settings.seed,
         proxied=settings.proxy_source is not None,
-        learnt=capital.scr_figure.proxy_error is ProxyError.STATISTICAL,
+        learnt=learnt,
         exact=capital.exact,
         from_data=bool(settings.fitting.data),
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from capmodel.arrays import Array, Columns, length, take
-from capmodel.capital.allocation import LessMean, Members, Smoothing, Window
+from capmodel.capital.allocation import LessMean, Members, Rivalled, Smoothing, Window
 from capmodel.capital.balance.reported import Reported
 from capmodel.capital.balance.sheet import BalanceSheet
 from capmodel.capital.distribution import LossDistribution, describe
@@ -44,7 +44,7 @@ class Split:
     exact: bool  # whether the SCR is
     from_data: bool  # whether that proxy was fitted to a user's table
 
-    def smoothing(self, total: Array, usable: Array) -> Smoothing | LessMean:
+    def smoothing(self, total: Array, usable: Array) -> Smoothing | LessMean | Rivalled:
         """Over those of the window's scenarios that are `usable`, whose parts add up to `total`."""
         window = self.window
 
@@ -53,11 +53,12 @@ class Split:
             years = self.measure.tables.years_of(window.rows[rows]) if self.measure.tables else {}
             return Smoothing(total[rows], amount, error, weights, list(years.values()), average, margin)
 
-        in_body = np.arange(len(usable)) >= len(usable) - window.body
-        tail = over(
-            usable & ~in_body, window.scr + window.mean, self.scr_error, self.scr_margin, average=self.measure.shortfall
-        )
-        return LessMean(tail, over(usable & in_body, window.mean, 0.0, 0.0, average=True)) if window.body else tail
+        from_the_end = np.arange(len(usable), 0, -1)
+        in_tail, rivals = from_the_end > window.body + window.rivals, usable & (from_the_end <= window.rivals)
+        level, body = window.scr + window.mean, usable & ~in_tail & ~rivals
+        tail = over(usable & in_tail, level, self.scr_error, self.scr_margin, average=self.measure.shortfall)
+        own = LessMean(tail, over(body, window.mean, 0.0, 0.0, average=True)) if window.body else tail
+        return Rivalled(own, over(rivals, level, 0.0, 0.0, average=True)) if rivals.any() else own
 
     def together(self, margins: Sequence[Array | float]) -> Array:
         """The margin of a sum of parts. Worst cases add up, and a learnt proxy's errors are taken as independent."""

@@ -133,6 +133,8 @@ class DesignPoint(Record):
             return f"; the model loses {number(self.loss, 3)} there"
         if self.basis == "exact" or math.isnan(self.loss_lower):
             return ""
+        if math.isinf(self.loss_lower):
+            return f"; the {self.basis} has no measured error there"
         loss = Figure(self.loss, ci_lower=self.loss_lower, ci_upper=self.loss_upper)
         return f"; the {self.basis} loses {with_interval(loss)} there"
 

@@ -40,6 +40,10 @@ _FEWEST_LOSING = 20
 _LEAST_DENSITY = 0.05
 # A scenario in which the model's loss is further than this share from the amount is moved, and run once more.
 _CLOSE = 0.01
+# One in which the model then loses less than this share of the amount is the proxy's invention.
+_REFUTED = 0.75
+# An extrapolated way is always marked. One that is rarer than this decides nothing, and needs no warning as well.
+_REMOTE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -211,8 +215,18 @@ class ReverseSearch:
         outside = cheap.outside(scenarios) & ~confirmed
         order = np.argsort(-chance.value[:-1], kind="stable")
         listed = [at for at in order if chance.value[at] >= _LEAST_SHARE * chance.value[-1]]
-        warnings = list(self._warnings(amount, outside[listed], chance, in_run))
+        refuted = [at for at in listed if ways.confirmed.get(at, amount) < _REFUTED * amount]
+        warnings = [
+            f"a scenario in which the proxy loses {number(amount)} is left out, since the model loses only "
+            f"{number(ways.confirmed[at], 3)} there. The proxy is poor so far out: allow more runs."
+            for at in refuted
+        ]
+        listed, chance = [at for at in listed if at not in refuted], _without(chance, refuted)
+        warned = outside & (cheap.fallible | (chance.value[:-1] >= _REMOTE))
+        warnings += self._warnings(amount, int(warned[listed].sum()), chance, in_run)
         refused = cheap.fallible & outside
+        # The search is drawn to wherever the proxy errs upward, and out there no result has tested its margin.
+        margins = np.where(outside & (cheap.basis == "proxy"), np.inf, margins)
         described: list[DesignPoint] = []
         rows: list[dict[str, object]] = []
         for rank, at in enumerate((each for each in listed if not refused[each]), 1):
@@ -250,7 +264,7 @@ class ReverseSearch:
                 for risk, factors in members.items()
                 for name in factors
             ]
-        known = not refused[listed].any()
+        known = bool(listed) and not refused[listed].any()
         stress = ReverseStress(
             target=target,
             amount=amount,
@@ -264,12 +278,13 @@ class ReverseSearch:
         )
         return ReverseSolution(stress, rows, warnings)
 
-    def _warnings(self, amount: float, outside: Array, chance: Probabilities, in_run: float) -> Iterator[str]:
-        if outside.any():
-            fate = "left out" if self.cheap.fallible else "an extrapolation, whose error is untested"
+    def _warnings(self, amount: float, outside: int, chance: Probabilities, in_run: float) -> Iterator[str]:
+        if outside:
+            fate = "left out" if self.cheap.fallible else "an extrapolation, with no measured error"
+            remedy = " `attribute.confirm: true` runs it on a firm's model." if self.cheap.basis == "proxy" else ""
             yield (
-                f"{outside.sum()} way(s) of losing {number(amount)} lie beyond what the {self.cheap.basis} was fitted "
-                f"to, and each is {fate}."
+                f"{outside} way(s) of losing {number(amount)} lie beyond what the {self.cheap.basis} was fitted "
+                f"to, and each is {fate}.{remedy}"
             )
         if self.tables and not self._enough_lose(amount):
             yield (
@@ -295,6 +310,13 @@ class ReverseSearch:
                 restored[name][at] = base[name]
         with np.errstate(invalid="ignore"):
             return dict(zip(members, (loss - self.cheap.loss(restored)).tolist(), strict=True))
+
+
+def _without(chance: Probabilities, ways: Sequence[int]) -> Probabilities:
+    """With these ways taken off the whole chance. Its upper end stays, since they may yet lie further out."""
+    value, lower = chance.value.copy(), chance.ci_lower.copy()
+    value[-1], lower[-1] = (max(each[-1] - each[list(ways)].sum(), 0.0) for each in (value, lower))
+    return replace(chance, value=value, ci_lower=lower)
 
 
 def _with_table_error(chance: Probabilities, relative: float) -> Probabilities:

@@ -15,9 +15,15 @@ _FOR_THE_MEAN = 2_000  # their error is about a hundredth of the SCR, and is cou
 
 
 def window_of(
-    loss: Array, scr: float, measure: Measure, rank: int, size: int | None, scenarios: Callable[[Array], Columns]
+    loss: Array,
+    scr: float,
+    measure: Measure,
+    rank: int,
+    size: int | None,
+    scenarios: Callable[[Array], Columns],
+    rivals: Array,
 ) -> Window:
-    """`scr` is the measure of `loss`, and `scenarios` reads some rows. A `size` is the user's."""
+    """`scr` is the measure of `loss`, `scenarios` reads some rows, and `rivals` are rows. A `size` is the user's."""
     mass = np.ones(len(loss)) if measure.weights is None else measure.weights
     mean = measure.mean(loss)
     if measure.shortfall:
@@ -28,7 +34,8 @@ def window_of(
         usual = int(np.clip(rank, _FEWEST_SMOOTHED, _MOST_SMOOTHED))
         rows = neighbours(np.where(mass > 0, loss, np.nan), scr + mean, size or usual)
         weights = mass[rows]
+    rivals = rivals[mass[rivals] > 0]
     body, body_weights = standing_for(loss, mass, _FOR_THE_MEAN) if measure.less_mean else (rows[:0], weights[:0])
-    rows, weights = np.append(rows, body), np.append(weights, body_weights)
+    rows, weights = np.concatenate([rows, body, rivals]), np.concatenate([weights, body_weights, mass[rivals]])
     alike = measure.weights is None and not (measure.shortfall or measure.less_mean)
-    return Window(scr, rows, scenarios(rows), loss[rows], None if alike else weights, len(body), mean)
+    return Window(scr, rows, scenarios(rows), loss[rows], None if alike else weights, len(body), mean, len(rivals))

@@ -15,7 +15,7 @@ from capmodel.capital.reweighting.sensitivity import importance_ranks, sensitivi
 from capmodel.capital.reweighting.statistics import Variable, stochastic_order
 from capmodel.capital.settings import measure_of
 from capmodel.commands.stress.data import StressData, load
-from capmodel.commands.stress.errors import ErrorFinder, StressErrors, as_pairs, tail_size
+from capmodel.commands.stress.errors import FEW_IN_TAIL, ErrorFinder, StressErrors, as_pairs, tail_size
 from capmodel.commands.stress.result import StressFigures, StressResult, VarFigures
 from capmodel.commands.stress.settings import Stress, StressSettings
 from capmodel.commands.stress.specs import Stressed, solve_stress
@@ -28,7 +28,6 @@ from capmodel.files.store.parquet import from_rows, write_table
 Row = dict[str, Any]
 
 _FEW_EFFECTIVE, _SMALL_SHARE = 100, 0.01
-_FEW_IN_TAIL = 20  # as for the SCR itself
 # A Wasserstein stress is warned of if its weights move the variable this many times as far as is needed.
 _DETOUR = 1.25
 _LEVELS = np.array([0.001, 0.005, *np.arange(1, 100) / 100, 0.995, 0.999])
@@ -112,7 +111,7 @@ def _unreliable_errors(
     """A tail that is short before any stress is no fault of the weights."""
     unstressed = tail_size(data.columns[data.output], data.p, measure.level)
     for name, each in errors.items():
-        if each.tail_size < _FEW_IN_TAIL <= unstressed:
+        if each.tail_size < FEW_IN_TAIL <= unstressed:
             yield (
                 f"{name}: the stressed SCR rests on an effective sample of {each.tail_size:.2g} in the tail, so it and "
                 "its error are unreliable. Use more scenarios, a milder stress, or chi2."

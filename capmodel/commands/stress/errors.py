@@ -25,6 +25,8 @@ from capmodel.streams import stream
 
 _FEWEST = 20  # scenarios in a subsample
 _MOST = 25_000  # and the most, so that a large run's errors cost less than its stresses
+# An effective sample in the tail below which its error is over a fifth of the tail's probability.
+FEW_IN_TAIL = 20
 _WAYS = ("reverse", "forward")
 
 
@@ -79,13 +81,27 @@ class ErrorFinder:
         multiple = special.stdtrit(max(len(misses), 1), (1 + CONFIDENCE) / 2)
         reach = float(multiple * np.hypot(errors[0], np.nan_to_num(table_error)))
         low, high = (figure.value,) * 2 if figure.proxy_error is ProxyError.UNMEASURED else (figure.lower, figure.upper)
+        in_tail = tail_size(data.columns[data.output], q, self.measure.level)
+        below = above = reach
+        if in_tail < FEW_IN_TAIL:
+            below, above = np.maximum(reach, self._reach_of_few(q)).tolist()
         return StressErrors(
-            replace(figure, table_error=table_error).with_sampling(float(errors[0]), low - reach, high + reach),
-            tail_size(data.columns[data.output], q, self.measure.level),
+            replace(figure, table_error=table_error).with_sampling(float(errors[0]), low - below, high + above),
+            in_tail,
             unmet,
             errors[1:].reshape(-1, 2),
             self._proxy_errors(),
         )
+
+    def _reach_of_few(self, q: Array) -> Array:
+        """Below and above the SCR, from the error of the tail's weighted probability.
+
+        Subsamples cannot show what larger losses than the run's would do. If that error is as large as the
+        probability, the SCR has no upper limit.
+        """
+        found = self.measure.weighted(q).read(Bounded.exactly(self.data.columns[self.data.output]))
+        below = found.value - found.ci_lower
+        return np.array([below if np.isfinite(below) else 0.0, found.ci_upper - found.value])
 
     def _with_proxy_error(self, q: Array) -> Figure:
         """The weights may depend on the loss. So the bounds are read under these, and under those that the stress
