@@ -31,7 +31,7 @@ def _tables(whole: Overview, stages: Mapping[str, Stage]) -> dict[str, Mapping[s
 def _headline(headline: Headline, unit: str | None) -> dict[str, list[Any]]:
     """The figures at the top of the board's page, in words, each with its 95% interval where it has one."""
     scr = joined("Solvency Capital Requirement", headline.scr_basis)
-    rows = [(scr, headline.scr, headline.ci_lower, headline.ci_upper, unit or "amount")]
+    rows: list[tuple[Any, ...]] = [(scr, headline.scr, headline.ci_lower, headline.ci_upper, unit or "amount")]
     held = headline.solvency
     if held and math.isfinite(held.own_funds):
         funds = "Eligible own funds" if held.tiers_bind else "Own funds"
@@ -41,7 +41,8 @@ def _headline(headline: Headline, unit: str | None) -> dict[str, list[Any]]:
     if held and held.reported and held.reported.mcr is not None:
         rows.append(("Minimum Capital Requirement", held.reported.mcr, math.nan, math.nan, unit or "amount"))
         if held.reported.mcr_ratio is not None:
-            rows.append(("Cover of the MCR", held.reported.mcr_ratio, math.nan, math.nan, OF_REQUIREMENT))
+            cover = held.reported.mcr_ratio, held.reported.mcr_ratio_ci_lower, held.reported.mcr_ratio_ci_upper
+            rows.append(("Cover of the MCR", *cover, OF_REQUIREMENT))
     headings = ("Figure", "Value", "95% interval, from", "95% interval, to", UNIT)
     return dict(zip(headings, map(list, zip(*rows, strict=True)), strict=True))
 

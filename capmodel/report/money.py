@@ -50,7 +50,7 @@ def with_interval(figure: Figure) -> str:
     """With its 95% interval, such as `11.9 (10.5 to 13.3)`."""
     value, lower, upper = figure.value, figure.ci_lower, figure.ci_upper
     error = (upper - lower) / 4  # such an interval is about four standard errors wide
-    if not (math.isfinite(value) and math.isfinite(error)) or lower == upper:
+    if not (math.isfinite(value) and math.isfinite(error)) or error <= _ROUNDING * abs(value):
         return with_error(value, error)
     return f"{supported(value, error)} ({supported(lower, error)} to {supported(upper, error)})"
 

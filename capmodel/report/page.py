@@ -16,7 +16,7 @@ from capmodel.version import __version__
 
 _MOST_ROWS, _MOST_PARTS = 40, 6
 # A longer word may be broken, since a table that is too wide shrinks every printed page.
-_LONGEST_WORD = 16
+_LONGEST_WORD = 18
 # With more lines in its tables, the board's page is printed smaller, to stay on one sheet.
 _BOARD_LINES = 20
 # Columns of amounts, which share one size and one precision within a table.

@@ -225,6 +225,17 @@ def test_the_total_s_percentiles_say_that_they_hold_an_added_scr(job):
     assert f"holds an added SCR of {added:.1f}" in (job.out / "report.html").read_text()
 
 
+def test_the_hierarchy_ends_on_the_headline_s_interval_and_prints_one_kind_of_error(job):
+    curved(job, "categories: {all: [a, b]}\nbalance_sheet: {charges: {other: 9}, tax: {rate: 0.2}}")
+    headline = job.run("run")
+    (total,) = job.rows("attribute/categories", name="(SCR after tax)")
+    assert [total[f"standalone{end}"] for end in ("", "_lower", "_upper")] == pytest.approx(
+        [headline[key] for key in ("scr", "ci_lower", "ci_upper")]
+    )
+    printed = job.cli("attribute", "config.yaml", "--out", "out", "--jobs", 1).out
+    assert "(SCR after tax)" in printed and "±" not in printed.partition("Categories")[2]
+
+
 def test_the_workbook_opens_on_the_headline_in_words(job):
     job.config(TWO_NORMALS, "model: {type: formula, loss: 20 * a}\nunit: EUR m\nbalance_sheet: {own_funds: 100}")
     summary = job.run("attribute") | job.run("simulate")

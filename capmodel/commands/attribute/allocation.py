@@ -130,9 +130,13 @@ def _undiversified(rows: list[Part]) -> float:
 
 
 def _diversification_error(rows: list[Part], split: Split) -> float:
-    """An upper limit: the standard errors are added up, since how they are correlated is not known."""
-    figures = [split.whole, *_standalones(rows)]
-    return sum(each.standard_error for each in figures) + float(split.together([each.margin for each in figures]))
+    """An upper limit: the standard errors are added up, since how they are correlated is not known.
+
+    Like the rows' own, it is a standard error if they are exact, and else the reach of a 95% interval.
+    """
+    figures, multiple = [split.whole, *_standalones(rows)], 1.0 if rows[0].basis == "exact" else 1.96
+    sampling = multiple * sum(each.standard_error for each in figures)
+    return sampling + float(split.together([each.margin for each in figures]))
 
 
 def _misranked(window: Window, cheap: CheapLoss) -> bool:

@@ -185,7 +185,8 @@ def _split(context: Context) -> Split:
     )
     loss = context.upstream.losses().column("loss")
     added, apart = _added(solvency), context.assumptions.balance.undiversified
-    margin = context.upstream.figures().modelled_figure.margin
+    headline = context.upstream.figures().modelled_figure
+    margin, error = headline.margin, float(np.hypot(capital.standard_error, capital.table_error or 0.0))
     learnt, rivals = capital.scr_figure.proxy_error is ProxyError.STATISTICAL, np.zeros(0, dtype=int)
     if learnt and measure.is_quantile:
         rivals = may_share_an_atom(read_losses(context.upstream.losses()), capital.scr_figure, _RIVALS)
@@ -204,8 +205,8 @@ def _split(context: Context) -> Split:
         scr_error=float(np.hypot(sampling_error, measure.table_error(loss))),
         scr_margin=margin,
         undiversified=added,
-        modelled=Figure.symmetric(
-            capital.scr, float(np.hypot(capital.standard_error, capital.table_error or 0.0)), margin
+        modelled=Figure.symmetric(capital.scr, error, margin).with_sampling(
+            error, headline.ci_lower, headline.ci_upper
         ),
         sheet=solvency.applied_to(context.assumptions.balance) if solvency else context.assumptions.balance,
         measure=measure,

@@ -83,12 +83,12 @@ class Split:
 
     @property
     def before_tax(self) -> Figure:
-        return _symmetric(self.reported.before_tax)
+        return _as_reported(self.reported.before_tax)
 
     @property
     def after_tax(self) -> Figure:
         """The reported SCR."""
-        return _symmetric(self.reported.scr)
+        return _as_reported(self.reported.scr)
 
     @property
     def adjustments(self) -> dict[str, Figure]:
@@ -110,6 +110,11 @@ def _symmetric(figure: Figure) -> Figure:
         else float(np.nan_to_num(distances.max(), nan=np.inf, posinf=np.inf))
     )
     return Figure.symmetric(figure.value, abs(figure.standard_error), margin)
+
+
+def _as_reported(figure: Figure) -> Figure:
+    """With the 95% interval that the headline gives it."""
+    return replace(_symmetric(figure), ci_lower=figure.ci_lower, ci_upper=figure.ci_upper)
 
 
 def few_of(scenarios: Columns) -> tuple[Columns, Array]:

@@ -103,23 +103,21 @@ def _error_charts(reader: ReportReader, stage: str) -> Iterator[Chart]:
             )
 
 
-_ERRORS_NOTE = "All are amounts. ± is a standard error of sampling, or on a proxy or surrogate a 95% interval"
-
-
 def _with_errors(
     stored: Columns, labels: Sequence[str], errors: Mapping[str, str], caption: str, size: float
 ) -> ReportTable:
     """Each figure to the digits that its error supports. The oldest run folders have no errors."""
-    columns = {name: stored[name] for name in labels}
+    columns, exact = {name: stored[name] for name in labels}, bool((stored["basis"] == "exact").all())
+    meaning = "is a standard error of sampling" if exact else "reaches the farther end of a 95% interval"
     for name in (name for name in errors if name in stored):
         error = stored.get(errors[name], np.full(len(stored[name]), np.nan))
         if f"{name}_upper" in stored:
             with np.errstate(invalid="ignore"):
                 reach = np.maximum(stored[f"{name}_upper"] - stored[name], stored[name] - stored[f"{name}_lower"])
-            error = np.where(stored["basis"] == "exact", error, reach)
+            error = error if exact else reach
         pairs = zip(stored[name].tolist(), error.tolist(), strict=True)
         columns[name] = np.array(["" if np.isnan(value) else with_error(value, off, size) for value, off in pairs])
-    table = ReportTable.of(f"{caption}. {_ERRORS_NOTE}", columns | {"basis": stored["basis"]})
+    table = ReportTable.of(f"{caption}. All are amounts. ± {meaning}", columns | {"basis": stored["basis"]})
     return replace(table, numeric=[name in errors for name in (*columns, "basis")])
 
 

@@ -94,14 +94,15 @@ class HierarchyRow(Record):
         within = self.kind == "diversification" and not str(self.parent).startswith("(SCR")
         return self.kind != "factor" and not within and (self.kind != "adjustment" or self.standalone != 0)
 
-    def line(self) -> Line:
+    def line(self, basis: str) -> Line:
+        """`basis` is that of the whole split, so that all its rows have one kind of error."""
         alone = Figure(self.standalone).with_sampling(
             self.standalone_error, self.standalone_lower, self.standalone_upper
         )
         share = Figure(self.diversified).with_sampling(
             self.diversified_error, self.diversified_lower, self.diversified_upper
         )
-        text = with_standard_error if self.basis == "exact" else with_interval
+        text = with_standard_error if basis == "exact" else with_interval
         if self.kind == "category":
             return f"  {self.name}", f"{text(alone)} alone, {text(share)} diversified"
         return f"  {self.name}", text(alone)
@@ -258,7 +259,7 @@ class AttributeResult(Result):
             yield from self.summary_lines()
             if split.categories:
                 yield "Categories", "each after those within it"
-                yield from (row.line() for row in split.categories)
+                yield from (row.line(split.factor_basis) for row in split.categories)
         if self.confirmed_standalones:
             yield "Stand-alone SCRs confirmed", ", ".join(self.confirmed_standalones)
         for stress in self.reverse_stress or ():
