@@ -7,6 +7,7 @@ alone is set against the model's losses in the run's own scenarios.
 """
 
 import logging
+import resource
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,7 +19,7 @@ import numpy as np
 import capmodel
 from benchmarks.brute_force import LEVEL, REMOTE, Case, Firm, quantile, rows_of, shortfall
 from benchmarks.figures_sampled import measures, portfolio_stresses, stress_cases
-from benchmarks.harness import heading, row
+from benchmarks.harness import command, gigabytes, heading, row
 from capmodel.arrays import Array, repeat
 
 NAMES = ("defaulting", "mutual", "hedged", "reinsurer", "group")
@@ -144,6 +145,22 @@ def report(cases: Mapping[str, Sequence[Case]]) -> None:
         row(kind, f"{len(every):,}", *covers, *widths, *errors)
 
 
+def cost(names: Sequence[str] = ("mutual", "group")) -> None:
+    """Of `attribute` alone, with categories and a reverse stress, beside the stages up to `bound`."""
+    heading("1,000,000 scenarios", "Factors", "`attribute`: CPU seconds", "Times the stages before it", "Peak memory")
+    for name in names:
+        with tempfile.TemporaryDirectory() as scratch:
+            firm, seconds = Firm(name, Path(scratch)), []
+            arguments = [firm.config, "--out", scratch, "--jobs", 1, "--set", "risks.scenarios=1e6"]
+            arguments += ["--set", f"categories={dict(firm.categories)}"]
+            for stage in ("bound", "attribute"):
+                before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+                peak = command(stage, *arguments)[1]
+                seconds.append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before)
+                arguments += ["--set", f"attribute.reverse_stress=[{2 * capmodel.open_run(scratch).summary()['scr']}]"]
+            row(name, len(firm.factors), seconds[1], seconds[1] / seconds[0], gigabytes(peak))
+
+
 def main(first: int = FIRST_SEED, count: int = SEEDS, names: Sequence[str] = ()) -> None:
     cases = {} if names else measures(first) | {"portfolio": list(portfolio_stresses(first))}
     for name in names or NAMES:
@@ -151,6 +168,8 @@ def main(first: int = FIRST_SEED, count: int = SEEDS, names: Sequence[str] = ())
             firm = Firm(name, Path(scratch))
             cases[name] = [each for seed in range(first, first + count) for each in trial(firm, seed)]
     report(cases)
+    if not names:
+        cost()
 
 
 if __name__ == "__main__":
