@@ -31,8 +31,13 @@ class LossDistribution:
         return replace(self, lower=np.where(same, scr.lower, self.lower), upper=np.where(same, scr.upper, self.upper))
 
 
-def describe(losses: Bounded, weights: Array | None = None, *, sampled: int | None = None) -> LossDistribution:
-    """If only `sampled` of the losses were valued outside their outer fiftieths, the errors there are of so many."""
+def describe(
+    losses: Bounded, weights: Array | None = None, *, sampled: int | None = None, escaping: float = 0.0
+) -> LossDistribution:
+    """If only `sampled` of the losses were valued outside their outer fiftieths, the errors there are of so many.
+
+    `escaping` is the share of losses that may lie anywhere, whatever their bounds. They shift the ranks of the rest.
+    """
     if np.isnan(losses.loss).any():
         return LossDistribution(*np.full((4, 2 + len(LEVELS)), np.nan))
     if weights is not None:
@@ -54,9 +59,10 @@ def describe(losses: Bounded, weights: Array | None = None, *, sampled: int | No
         error = np.concatenate([moment_errors, _inverted(ordered, chance_errors, weights)])
         if np.array_equal(losses.lower, losses.upper):
             return LossDistribution(value, error, value, value)
+        shift = escaping * np.minimum(levels, 1 - levels)
         lower, upper = (
-            np.array([np.average(side, weights=weights), np.nan, *quantiles(side, levels, weights)])
-            for side in (losses.lower, losses.upper)
+            np.array([np.average(side, weights=weights), np.nan, *quantiles(side, moved, weights)])
+            for side, moved in ((losses.lower, levels - shift), (losses.upper, levels + shift))
         )
     return LossDistribution(value, error, lower, upper)
 

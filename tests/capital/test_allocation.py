@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from capmodel.capital.allocation import Smoothing, may_share_an_atom, neighbours
+from capmodel.capital.distribution import LEVELS, describe
 from capmodel.capital.figures import Bounded, Figure, Measure
 from capmodel.capital.shapley import shapley_shares
 from capmodel.report.money import with_error
@@ -95,3 +96,9 @@ def test_only_tied_known_losses_bring_a_rival_window():
     assert set(may_share_an_atom(Bounded(loss, loss - reach, loss + reach), scr, 50)) == {0, 1, 2, 3, 4, 5, 7}
     loss[0] = 9.9
     assert not len(may_share_an_atom(Bounded(loss, loss - reach, loss + reach), scr, 50))
+
+
+def test_losses_that_escape_their_bounds_shift_a_percentile_s_rank():
+    loss = np.arange(1.0, 10_001)
+    found, median = describe(Bounded(loss, loss - 1, loss + 1), escaping=0.01), 2 + LEVELS.index(0.5)
+    assert (found.lower[median], found.upper[median]) == pytest.approx((5_000 - 51, 5_000 + 51), abs=1.5)

@@ -24,6 +24,7 @@ from capmodel.capital.standalone import (
 )
 from capmodel.commands.attribute.parts import Split, Standalone, as_far_off_as
 from capmodel.proxies.cheap_loss import CheapLoss
+from capmodel.proxies.learning.margins import ESCAPING
 from capmodel.streams import stream
 
 # Up to this many scenarios, a category is valued in every one. A proxy can be far slower than a built-in model.
@@ -110,9 +111,11 @@ class MovingAlone:
         if not names:
             return Standalone.of(Bounded.exactly(np.zeros(table.count)), measure)
         most = _ALL_IF_EXACT if self.cheap.basis == "exact" else _ALL_OTHERWISE
+        escaping = ESCAPING if self.split.learnt and self.cheap.basis == "proxy" else 0.0
         if table.count <= most or measure.weights is not None or measure.tables or measure.less_mean:
-            return Standalone.of(self._bounded(np.hstack([self._value(each) for each in table.blocks(names)])), measure)
-        return Standalone.of(self._screened(names), replace(measure, replicate=None), sampled=_PILOT)
+            values = np.hstack([self._value(each) for each in table.blocks(names)])
+            return Standalone.of(self._bounded(values), measure, escaping=escaping)
+        return Standalone.of(self._screened(names), replace(measure, replicate=None), sampled=_PILOT, escaping=escaping)
 
     def _screened(self, names: Sequence[str]) -> Bounded:
         """The losses when these factors move together, in no particular order, without valuing every scenario.

@@ -37,6 +37,7 @@ from capmodel.files.store.parquet import StoredTable, write_table
 from capmodel.files.tables.record import warn_once
 from capmodel.proxies.base import ErrorParts, ProxySource
 from capmodel.proxies.cheap_loss import CheapLoss
+from capmodel.proxies.learning.margins import ESCAPING
 from capmodel.report.results.book import BookFigures
 from capmodel.report.results.capital import read_losses
 from capmodel.report.results.solvency import Solvency
@@ -150,15 +151,15 @@ def _stored_percentiles(context: Context, margins: ProxyMargins | None) -> Perce
     solvency, proxied = upstream.solvency(), margins is not None
     learnt = margins if margins and upstream.proxy_result.settled else None
 
-    def described(losses: Bounded, scr: Figure, margin: PartMargin | None, added: float = 0.0) -> LossDistribution:
-        if margin:  # a learner's own bounds are far wider than a 95% interval, and it stores none for an entity
+    def described(losses: Bounded, scr: Figure, margin: PartMargin | None = None) -> LossDistribution:
+        if margin:  # a learner stores no bounds for an entity
             unvalued = losses.lower < losses.upper
-            losses = within(losses.loss, np.where(unvalued, margin.by_rank(losses.loss) + added, 0.0))
-        found = describe(losses, measure.weights)
+            losses = within(losses.loss, np.where(unvalued, margin.by_rank(losses.loss), 0.0))
+        found = describe(losses, measure.weights, escaping=ESCAPING if margin else 0.0)
         return found.agreeing_with(scr, measure.level) if proxied else found
 
     added, scr = _added(solvency), upstream.figures().modelled_figure
-    total = described(read_losses(upstream.losses()), scr, learnt.group if learnt else None, added.margin)
+    total = described(read_losses(upstream.losses()), scr)
     percentiles.add_stored("total", "loss", total, proxied=proxied, added=added.value)
     for name, scr in solvency.modelled_entities.items() if solvency else ():
         found = described(upstream.entity_losses(name), scr, learnt.entities[name] if learnt else None)

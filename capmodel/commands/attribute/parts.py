@@ -139,10 +139,12 @@ class Standalone:
     distribution: LossDistribution
 
     @classmethod
-    def of(cls, losses: Bounded, measure: Measure, *, sampled: int | None = None) -> "Standalone":
+    def of(
+        cls, losses: Bounded, measure: Measure, *, sampled: int | None = None, escaping: float = 0.0
+    ) -> "Standalone":
         if measure.in_any_order:
             losses = losses.in_order()
-        distribution = describe(losses, measure.weights, sampled=sampled)
+        distribution = describe(losses, measure.weights, sampled=sampled, escaping=escaping)
         return cls(standalone_scr(losses, measure), largest_size(losses.loss), distribution)
 
 

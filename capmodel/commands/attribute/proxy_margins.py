@@ -41,12 +41,6 @@ class ProxyMargins:
         return lambda scenarios: share * self._of_total(scenarios) if share else np.zeros(length(scenarios))
 
     @cached_property
-    def group(self) -> PartMargin:
-        """Of the group's loss, without any SCRs that are added to it."""
-        margin = self.of_group(self.context.assumptions.balance)
-        return self._ranked({"": margin}, lambda _: self.context.upstream.losses().column("loss"))[""]
-
-    @cached_property
     def components(self) -> dict[str, PartMargin]:
         table = self.context.upstream.components
         names = [column.removeprefix(COMPONENT) for column in table.names if column.startswith(COMPONENT)]

@@ -24,6 +24,7 @@ from capmodel.proxies.learning.proxy import (
 # Two sds would do among scenarios like those on which the sd was calibrated. One in which a factor moves alone, or
 # which is remote, is unlike them. benchmarks/figures.py measures how often the intervals hold.
 _SDS = 3.0
+ESCAPING = 0.01  # the share of losses beyond so many sds, under the logistic forecast
 _PAIRS = 128  # at a time, since their covariances are the diagonal of a square matrix
 
 
