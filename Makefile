@@ -1,4 +1,5 @@
 PYTHON ?= python3
+WORKERS ?= 2
 BIN := .venv/bin
 
 .PHONY: run test lint bench docs transcripts lowest
@@ -8,7 +9,7 @@ run: .venv/.installed-core
 
 # Many tests start a process, which would otherwise compile the package afresh where bytecode is turned off.
 test: .venv/.installed-dev
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n $(WORKERS) --dist worksteal
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -34,7 +35,7 @@ lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	.venv-lowest/bin/pip install --quiet uv
 	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest/bin/python --resolution lowest-direct --editable ".[test]"
-	.venv-lowest/bin/pytest -n 2 --dist worksteal
+	.venv-lowest/bin/pytest -n $(WORKERS) --dist worksteal
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

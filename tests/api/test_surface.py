@@ -36,6 +36,8 @@ JOBS = [
     ),
     ("non-life", "attribute", "risks.scenarios=2000"),
     ("reinsurance", "run", "risks.scenarios=2000"),
+    ("stochastic", "bound", "risks.scenarios=2000", "spend.runs=80"),
+    ("fat-tail", "proxy-fit", "proxy={method: network, layers: [4], steps: 100, design: {points: 50}}"),
     ("put", "run", "mlmc.budget=100000"),
 ]
 
