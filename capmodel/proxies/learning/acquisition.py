@@ -46,7 +46,8 @@ def _excess_scores(forecast: Forecast, depths: Depths, mass: Array, undecided: A
 def _crossing_scores(forecast: Forecast, depths: Depths, mass: Array, undecided: Array, constants: Constants) -> Array:
     """Shares in proportion to mass × (p(1 − p))^sharpness, at the nearest level that counts.
 
-    An `undecided` scenario, whose bounds reach the figure, is given at least the chance of passing a bound.
+    An `undecided` scenario, whose bounds reach the figure, is given at least the chance of passing a bound, unless
+    there are so many that they would crowd out the nearest.
     """
     scores = np.zeros(len(mass))
     for most, least in at_depths(forecast.value, mass, depths.stretches.ravel()).reshape(-1, 2):
@@ -58,9 +59,11 @@ def _crossing_scores(forecast: Forecast, depths: Depths, mass: Array, undecided:
         rows = np.flatnonzero(forecast.chance)
         other = 1 / (1 + np.exp(np.clip(side[rows] * (level - forecast.other)[rows] / sd[rows], -70, 70)))
         crossing[rows] += forecast.chance[rows] * (other - crossing[rows])
-        crossing = np.maximum(np.minimum(crossing, 1 - crossing), undecided * np.exp(-LOGISTIC * constants.bound_sds))
         own = mass * (crossing * (1 - crossing)) ** constants.sharpness * (forecast.lower < forecast.upper)
-        scores += own / (own.sum() or 1)
+        least = mass * undecided * np.exp(-LOGISTIC * constants.bound_sds * constants.sharpness)
+        if 0 < constants.undecided_share * own.sum() < least.sum():
+            least *= constants.undecided_share * own.sum() / least.sum()
+        scores += _shares(np.maximum(own, least))
     return np.asarray(scores / len(depths.stretches))
 
 

@@ -67,8 +67,8 @@ class Constants:
     most_inherited: int = 420  # so that a chain of priors does not grow
     shift_sd: float = 0.25  # the prior sd of the move in a factor's base: a quarter has half the sd of a year, at most
     stretch_sd: float = 0.05  # and of the change in its scale
-    trial_results: int = 110  # before which none of its planes is dropped
-    new_since_prior: float = 40.0  # the further price of a plane that it lacked, which may only mimic the discrepancy
+    trial_results: int = 110  # before which none of its steps is dropped
+    new_since_prior: float = 40.0  # the further price of a step that it lacked, which may only mimic the discrepancy
     least_correlation: float = 0.7  # of ranks with the first results, below which it is another book's
 
     # Forecasts and bounds.
@@ -83,12 +83,14 @@ class Constants:
     # Acquisition.
     sharpness: float = 0.55  # the power of p(1 − p); a half is Neyman's optimum if the forecast is right
     defensive_share: float = 0.04  # of the targeted runs, spread over all scenarios whatever their forecast
+    undecided_share: float = 0.1  # the most that goes to scenarios which only their wide bounds leave undecided
     first_round: tuple[int, float] = (50, 1.2)  # runs, and more for each factor
     first_round_with_prior: int = 44
     least_round: int = 50
     round_growth: float = 0.28  # of the runs so far, so that refitting costs a few times the last fit
     exploring_share: float = 0.15  # of a later round
     early_exploring_share: float = 0.65  # if `exact` is in reach: those runs are due anyway, and teach most when early
+    early_exploring_cap: float = 1.3  # times the usual runs to `exact`; under a lower cap the figure comes first
     last_round: int = 30  # undecided scenarios, which are then valued all at once
     exploring_quota: tuple[int, int, int] = (60, 20, 220)  # runs, more for each factor, and the most
     watch_runs: int = 60  # for each watched region; a twentieth of it is then met with a chance of 95%

@@ -111,7 +111,8 @@ class Schedule:
             size = min(runs, wanted + math.ceil(due))
             exploring = min(due, size - wanted)
         else:
-            pace = constants.early_exploring_share if in_reach else constants.exploring_share
+            ample = left.runs is None or spent + runs >= constants.early_exploring_cap * self.usual
+            pace = constants.early_exploring_share if ample or wanted + due <= runs else constants.exploring_share
             if left.trips is not None:
                 pace = min(max(constants.exploring_share, due / left.trips / size), 0.5) if in_reach else pace
             exploring = min(due, pace * size)

@@ -35,22 +35,23 @@ def revised(process: Process, constants: Constants, *, search: bool, suspects: A
     parts = process.parts()
     whitener = inverse_root(process.covariance(parts) - parts[-1])
     terms, young = list(process.terms), len(process) - process.inherited < constants.trial_results
+    may_be_steps = constants.steps and not process.inherited  # a prior's values hold its hinges, and no steps
     for term in process.terms:
         others = [each for each in terms if each is not term]
         rest = Residual(process, whitener, others, constants)
         refitted = rest.refitted(term)
-        if search and constants.steps and isinstance(refitted, Hinge):
+        if search and may_be_steps and isinstance(refitted, Hinge):
             refitted = max(refitted, rest.step_in_place_of(refitted), key=rest.worth)
         if rest.worth(refitted) > -6:  # a term that is in is kept a little longer, so that it does not come and go
             terms = [*others, refitted]
-        elif process.inherited and not isinstance(term, Product) and (young or rest.gain(refitted) > 3):
-            # A prior's planes have proved themselves once, and the first few results cannot speak against them.
-            terms = [*others, replace(refitted, size=term.size) if rest.can_place(term) else term]
+        elif process.inherited and isinstance(term, Step) and (young or rest.gain(refitted) > 3):
+            # A prior's steps have proved themselves once, and the first few results cannot speak against them.
+            terms = [*others, replace(refitted, size=term.size)]
         else:
             terms = others
     if search:
         terms += _new_planes(process, [whitener, _plain_whitener(process, parts)], terms, suspects, constants)
-        terms = _with_ramps_as_steps(process, whitener, terms, constants) if constants.steps else terms
+        terms = _with_ramps_as_steps(process, whitener, terms, constants) if may_be_steps else terms
         terms += _new_products(process, whitener, terms, constants)
     return replace(process, terms=tuple(terms))
 
@@ -81,8 +82,8 @@ def _new_planes(
     if room <= 0 or not kinds:
         return []
     depths = affine(process.x, np.array([plane for plane, _ in starts]).T)
-    depths[: process.inherited] = 0
-    shapes = np.hstack([np.maximum(depths, 0) if kind is Hinge else 1.0 * (depths > 0) for kind in kinds])
+    todays = np.arange(len(process))[:, None] >= process.inherited
+    shapes = np.hstack([np.maximum(depths, 0) if kind is Hinge else 1.0 * (depths > 0) * todays for kind in kinds])
     white = [whitened(each, shapes) for each in whiteners]
     is_step = np.repeat([kind is Step for kind in kinds], len(starts))
     direction = np.arange(len(is_step)) // len(_LEVELS)
@@ -109,7 +110,7 @@ def _new_planes(
         hopeful = [each for each in proposals if isinstance(each, Hinge) or judge.worth(each) > -15]
         before = len(found)
         for term in sorted(map(judge.refitted, hopeful), key=judge.worth, reverse=True)[:3]:
-            if judge.worth(term) > (constants.new_since_prior if process.inherited else 0):
+            if judge.worth(term) > (constants.new_since_prior if process.inherited and isinstance(term, Step) else 0):
                 found.append(term)
                 judge = Residual(process, whiteners[0], terms + found, constants)
         if len(found) == before and constants.hinges and constants.layers:
@@ -133,7 +134,7 @@ def _layer(process: Process, whitener: Array, terms: list[Term], pair: list[Term
         rest = Residual(process, whitener, [*terms, pair[1 - at]], constants)
         pair[at] = rest.refitted(pair[at])
         worths[at] = rest.worth(pair[at])
-    return pair if min(worths) > (constants.new_since_prior if process.inherited else 0) else []
+    return pair if min(worths) > 0 else []
 
 
 def _with_ramps_as_steps(process: Process, whitener: Array, terms: list[Term], constants: Constants) -> list[Term]:
@@ -233,8 +234,9 @@ class Residual:
             return -np.inf
         if isinstance(term, Product):
             return gain - self._scarcity * constants.product_price
-        beyond = np.count_nonzero(term.shape(self._x[self._old :]))
-        if min(beyond, len(self._x) - self._old - beyond) < max(constants.fewest_beyond, 3 * _inputs_read(term)):
+        x = self._x[self._old :] if isinstance(term, Step) else self._x
+        beyond = np.count_nonzero(term.shape(x))
+        if min(beyond, len(x) - beyond) < max(constants.fewest_beyond, 3 * _inputs_read(term)):
             return -np.inf
         return gain - self.price(term)
 
@@ -244,12 +246,8 @@ class Residual:
         price = self._constants.step_price if isinstance(term, Step) else self._constants.hinge_price
         return self.dearness * (price + self._constants.factor_price * (_inputs_read(term) - 1))
 
-    def can_place(self, term: Hinge | Step) -> bool:
-        beyond = np.count_nonzero(term.shape(self._x[self._old :]))
-        return isinstance(term, Step) or bool(beyond > self._constants.fewest_beyond)
-
     def sharpened(self, start: Hinge | Step) -> Hinge | Step:
-        moved = self._turned(start, held=False)
+        moved = self._turned(start)
         if isinstance(start, Step) and isinstance(moved, Step):
             return max(self._with_profile(start), self._with_profile(moved), key=self.worth)
         return moved
@@ -267,16 +265,17 @@ class Residual:
         if isinstance(term, Step):
             term = self._relabelled(self._with_profile(term))
         elif isinstance(term, Hinge):
-            term = self._turned(term, held=self._old > 0)
+            term = self._turned(term)
         return replace(term, size=2 * abs(self._fit_of(term)[0]))
 
     def _cleared(self, white: Array) -> Array:
         return np.asarray(white - self._basis @ (self._basis.T @ white))
 
-    def _white(self, columns: Array) -> Array:
-        """A plane's columns, whitened. A prior's results have none."""
-        columns = columns.copy()
-        columns[: self._old] = 0
+    def _white(self, term: Term, columns: Array) -> Array:
+        """A term's columns, whitened. A prior's results have none of a step."""
+        if isinstance(term, Step):
+            columns = columns.copy()
+            columns[: self._old] = 0
         return whitened(self._whitener, columns)
 
     def _fits(self, white: Array) -> tuple[Array, Array]:
@@ -292,14 +291,10 @@ class Residual:
         return float(coefficients[0]), float(gains[0])
 
     def _fit_of(self, term: Term) -> tuple[float, float]:
-        shape = term.shape(self._x)
-        return self._fit(whitened(self._whitener, shape) if isinstance(term, Product) else self._white(shape))
+        return self._fit(self._white(term, term.shape(self._x)))
 
-    def _turned(self, term: Hinge | Step, *, held: bool) -> Hinge | Step:
-        """After Gauss–Newton steps on its plane, which may take in further inputs.
-
-        With a prior there are few results to go on, so a plane is `held`: it moves a little at a time.
-        """
+    def _turned(self, term: Hinge | Step) -> Hinge | Step:
+        """After Gauss–Newton steps on its plane, which may take in further inputs."""
 
         def softened(plane: Array) -> tuple[Array, Array]:
             depth = affine(self._x, plane)
@@ -308,19 +303,19 @@ class Residual:
             shape = special.expit(depth / _RAMP)
             return shape, shape * (1 - shape) / _RAMP
 
-        for _ in range(2 if held else 8):
+        for _ in range(8):
             shape, slope = softened(term.plane)
-            size, gain = self._fit(self._white(shape))
+            size, gain = self._fit(self._white(term, shape))
             if abs(size) < self._constants.least_size / 10:
                 break
-            moves = self._white(np.column_stack([shape, slope, slope[:, None] * self._x]))
-            inputs, step = self._least_squares(moves, term.inputs, abs(size) if held else np.inf)
+            moves = self._white(term, np.column_stack([shape, slope, slope[:, None] * self._x]))
+            inputs, step = self._least_squares(moves, term.inputs)
             price = self.dearness * self._constants.factor_price * (len(inputs) - len(term.inputs))
             for length in (1, 0.4, 0.1):
                 plane = term.plane.copy()
                 plane[[-1, *inputs]] += length * step[1:] / size
                 plane /= np.linalg.norm(plane[:-1]) or 1.0
-                rise = self._fit(self._white(softened(plane)[0]))[1] - gain - price
+                rise = self._fit(self._white(term, softened(plane)[0]))[1] - gain - price
                 if rise > 0:
                     term = replace(term, plane=plane, inputs=inputs)
                     break
@@ -328,16 +323,10 @@ class Residual:
                 break
         return term
 
-    def _least_squares(
-        self, moves: Array, inputs: tuple[int, ...], freedom: float = np.inf
-    ) -> tuple[tuple[int, ...], Array]:
-        """On a shape, an offset and some inputs: those given, and up to four others that clearly help.
-
-        A finite `freedom` scales a prior on the offset and the inputs, and admits no others.
-        """
+    def _least_squares(self, moves: Array, inputs: tuple[int, ...]) -> tuple[tuple[int, ...], Array]:
+        """On a shape, an offset and some inputs: those given, and up to four others that clearly help."""
         gram = moves.T @ self._cleared(moves)
         gram[np.diag_indices_from(gram)] += 1e-9 * np.einsum("ij,ij->j", moves, moves) + 1e-30
-        gram[1:, 1:] += np.diag(np.append(0.3, np.full(len(gram) - 2, 0.03)) ** -2) / freedom**2
         pull = self.residual @ moves
         used = [0, 1, *(2 + at for at in inputs)]
         while True:
@@ -348,7 +337,7 @@ class Residual:
             further[used] = 0
             variance = max(self.squares - step @ pull[used], 1e-6 * self.squares) / len(self._x)
             price = (self.dearness * self._constants.factor_price + 3) * variance
-            if freedom < np.inf or further.max() < price or len(used) >= len(inputs) + 6:
+            if further.max() < price or len(used) >= len(inputs) + 6:
                 return tuple(at - 2 for at in used[2:]), step
             used.append(int(further.argmax()))
 
@@ -359,7 +348,7 @@ class Residual:
         if beyond[self._old :].sum() < self._constants.fewest_beyond:
             return level
         moves = np.column_stack([beyond, np.zeros(len(beyond)), beyond[:, None] * self._x])
-        inputs, solved = self._least_squares(self._white(moves), ())
+        inputs, solved = self._least_squares(self._white(step, moves), ())
         if not inputs:
             return level
         profile = np.zeros(len(step.plane))
@@ -374,7 +363,7 @@ class Residual:
         precision = np.maximum(precision - np.square(self._basis.T @ self._whitener).sum(axis=0), 1e-9 * precision)
         for attempt in range(4):
             shape, height, depth = step.shape(x), step.height(x), affine(x, step.plane)
-            white = self._white(shape)
+            white = self._white(step, shape)
             size, gain = self._fit(white)
             pull = size * self._whitener.T @ (self.residual - size * self._cleared(white))
             variance = self.squares * np.exp(-gain / len(x)) / len(x)

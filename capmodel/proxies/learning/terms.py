@@ -105,14 +105,14 @@ class TermColumns:
             self._shares = _SHARE * np.array([self._planar[at].size for at in self._hinges])
 
     def __call__(self, x: Array, *, inherited: int = 0, across: Step | None = None) -> Array:
-        """The first `inherited` points are a prior's, from which hinges and steps were taken out. With `across`,
+        """The first `inherited` points are a prior's, from which steps were taken out. With `across`,
         each point is as if on the other side of that step."""
         products: Array = x.take(self._pairs[0], axis=1) * x.take(self._pairs[1], axis=1) * self._sizes
         if not self._planar:
             return products
         depths = affine(x, self._planes)
         beyond = (depths > 0) ^ np.array([term is across for term in self._planar])
-        beyond[:inherited] = False
+        beyond[:inherited, self._steps] = False
         own = affine(x, self._lines) * np.repeat(beyond, self._widths, axis=1)
         shares = [np.maximum(depths[:, self._hinges], 0) * self._shares * beyond[:, [at]] for at in self._steps]
         return np.hstack([products, own, *shares])

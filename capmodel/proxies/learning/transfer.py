@@ -3,8 +3,8 @@
 A quarter's market moves shift the base of each factor, and so every strike, and the book grows. So each of a learnt
 prior's components is first aligned with today's results. Its latent values, at the points to which that moves them,
 then join today's as evidence, from which they differ by a discrepancy whose size is learnt. They are that proxy's own
-predictions, so a chain of priors has one discrepancy and a bounded size. Its hinges and steps are taken out of them and
-handed on as terms, whose places and sizes are learnt from today's results alone. Any other prior is one more input.
+predictions, so a chain of priors has one discrepancy and a bounded size. Its steps are taken out of them, since a slight move
+would put some on the wrong side, and are placed and sized by today's results alone. Any other prior is one more input.
 """
 
 from collections.abc import Callable
@@ -202,7 +202,7 @@ class Inheritance:
         return Alignment(theta[2 : 2 + inputs], 1 + theta[2 + inputs :], float(theta[1]), float(theta[0]))
 
     def _latent_values(self, process: Process) -> tuple[Array, Array, Array, Array]:
-        """Its points, and there its smooth part, that part's variance, and `Discrepancy.moves`.
+        """Its points, and there its continuous part, that part's variance, and `Discrepancy.moves`.
 
         Its own results come before those that it inherited, and either kind is thinned evenly.
         """
@@ -213,15 +213,15 @@ class Inheritance:
         x = process.x[rows] @ self._turn.T
         earlier = self._earlier(x)
 
-        def smooth(points: Points) -> Array:
-            planes = process.sum_of_terms(points.x) - process.sum_of_terms(points.x, inherited=len(points))
-            return np.asarray(process.mean(points) - planes)
+        def continuous(points: Points) -> Array:
+            steps = process.sum_of_terms(points.x) - process.sum_of_terms(points.x, inherited=len(points))
+            return np.asarray(process.mean(points) - steps)
 
         noise = np.square(process.sd(earlier))
         noise[(rows >= process.inherited) & (earlier.x == process.x[rows]).all(axis=1)] = 0
-        slopes = self._slopes(smooth, x) * self._constants.market_move
+        slopes = self._slopes(continuous, x) * self._constants.market_move
         moves = np.hstack([slopes, self._constants.stretch_sd / self._constants.shift_sd * slopes * x])
-        return x, smooth(earlier), np.maximum(noise, np.minimum(process.noise[rows], 1e3)), moves
+        return x, continuous(earlier), np.maximum(noise, np.minimum(process.noise[rows], 1e3)), moves
 
     def _process(
         self,

@@ -68,7 +68,7 @@ class WarpedProcess:
 
 def tuned(model: WarpedProcess, steps: int, constants: Constants) -> WarpedProcess:
     theta = _flattened(model.process)
-    least, most = _limits(model.process)
+    least, most = _limits(model.process, constants)
     if model.noise.present:
         most[sum(len(kernel.theta) for kernel in model.process.kernels) - 1] = np.log(constants.noisy_nugget)
     scaling = np.concatenate([kernel.scaling for kernel in model.process.kernels])
@@ -197,9 +197,11 @@ def _unflattened(process: Process, theta: Array) -> Process:
     return replace(process, kernels=kernels, discrepancy=discrepancy)
 
 
-def _limits(process: Process) -> tuple[Array, Array]:
+def _limits(process: Process, constants: Constants) -> tuple[Array, Array]:
     ends = [np.array(limits(kernel)) for kernel in process.kernels]
     if process.discrepancy:
         ends.append(np.outer([-16, 4], np.ones(len(process.discrepancy.theta))))
+        # The moves are made from the inherited values, and so would explain them too well if they were free to.
+        ends[-1][1, -1] = 2 * np.log(constants.shift_sd)
     least, most = np.hstack(ends)
     return least, most
