@@ -74,7 +74,7 @@ class Constants:
     # Forecasts and bounds.
     bound_sds: float = 4.5  # about one failure in 2,000 under the logistic forecast
     bound_margin: float = 1.2  # bounds widen to this multiple of the worst recent miss
-    recent_results: int = 80  # the predictions on which the calibration rests, in whole rounds
+    recent_results: int = 70  # the predictions on which the calibration rests, in whole rounds
     least_scale: float = 0.7  # of the posterior sd: a few lucky predictions must not narrow the bounds much
     untested_inflation: float = 2.0  # left-out errors flatter a process that was tuned on them
     refresh_reach: float = 1.6  # a scenario keeps its last forecast if bounds this much wider would reach no figure
@@ -91,6 +91,7 @@ class Constants:
     exploring_share: float = 0.15  # of a later round
     early_exploring_share: float = 0.65  # if `exact` is in reach: those runs are due anyway, and teach most when early
     early_exploring_cap: float = 1.3  # times the usual runs to `exact`; under a lower cap the figure comes first
+    penultimate_share: float = 0.65  # of the runs for the last two trips, if `exact` is in reach
     last_round: int = 30  # undecided scenarios, which are then valued all at once
     exploring_quota: tuple[int, int, int] = (60, 20, 220)  # runs, more for each factor, and the most
     watch_runs: int = 60  # for each watched region; a twentieth of it is then met with a chance of 95%

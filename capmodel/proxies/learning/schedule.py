@@ -105,16 +105,19 @@ class Schedule:
         due, mapping = sum(owed.values()), min(mapping, size // 3)
         wanted = undecided + max(constants.testing_runs, undecided // 5) + mapping
         in_reach = left.runs is None or spent + runs >= self.usual or wanted + due <= runs
+        if in_reach and left.trips == 2:
+            # Only a last round that holds every undecided scenario ends exactly, so the one before it does the bulk.
+            size = max(size, round(constants.penultimate_share * self._planned(spent, left)))
         in_parts = in_reach and left.trips is None and wanted + due <= runs
         if census := wanted <= size and not (in_parts and undecided > constants.last_round):
             # The end is in sight, and a larger round saves a trip.
             size = min(runs, wanted + math.ceil(due))
-            exploring = min(due, size - wanted)
+            exploring = min(due, size - undecided - mapping - constants.testing_runs)
         else:
             ample = left.runs is None or spent + runs >= constants.early_exploring_cap * self.usual
             pace = constants.early_exploring_share if ample or wanted + due <= runs else constants.exploring_share
             if left.trips is not None:
-                pace = min(max(constants.exploring_share, due / left.trips / size), 0.5) if in_reach else pace
+                pace = min(max(constants.exploring_share, due / max(left.trips - 1, 1) / size), 0.5) if in_reach else pace
             exploring = min(due, pace * size)
             if in_parts:
                 # Each result decides several others, so the last few hundred are best taken in parts.

@@ -57,11 +57,11 @@ def refitted(before: ComponentFit | None, data: TrainingData, constants: Constan
     count, ruined = len(data.results), np.abs(data.results) >= RUIN
     if ruined.all() or np.ptp(data.results[~ruined]) == 0:
         return _constant(data, ruined, constants)
-    if before is None or before.model.warp.floor == before.model.warp.cap is not None:
-        before = ComponentFit.starting_from(_initial(data, ruined, constants))
-        fresh = True
-    else:
-        fresh = False
+    fresh = before is None or before.model.warp.floor == before.model.warp.cap is not None
+    limited = atoms(data.results[~ruined], constants) != (None, None)
+    # What first seemed to be outliers from one value may be a cover or an option, and that value its floor or its cap.
+    if before is None or fresh or (limited and _all_alike(before.warped.results)):
+        before, fresh = ComponentFit.starting_from(_initial(data, ruined, constants)), True
     added = count - len(before.aside)
     retired, aside = np.pad(before.retired, (0, added)), np.pad(before.aside, (0, added))
     search = count >= constants.search_growth * before.searched
@@ -73,7 +73,7 @@ def refitted(before: ComponentFit | None, data: TrainingData, constants: Constan
     elif constants.anomalies and added:  # a batch may hold only repeats
         new = np.arange(len(before.aside), count)
         aside[new] = _outliers(before.model, data, new, constants)
-    aside &= ~ruined
+    aside &= ~ruined & (not (limited and _all_alike(data.results[~ruined & ~aside])))
     retired = _thinned(retired, ~ruined & ~aside, constants)
 
     def fitted(start: WarpedProcess, used: Array, suspects: Array | None = None) -> WarpedProcess:
@@ -114,6 +114,10 @@ def spread_of(losses: Array) -> float:
         return 0.0
     low, high = np.quantile(losses, [0.1, 0.9])
     return float(max((high - low) / 2.56, np.ptp(losses) / 1e3) if high > low else np.ptp(losses) / 4)
+
+
+def _all_alike(results: Array) -> bool:
+    return len(np.unique(results)) == 1
 
 
 def _initial(data: TrainingData, ruined: Array, constants: Constants) -> ComponentModel:

@@ -59,11 +59,10 @@ class WarpedProcess:
         return np.asarray(constants.offset_sd * np.sqrt(weights) + 1e-9)
 
     def log_density(self, constants: Constants) -> float:
-        """Of the results, in their own units."""
+        """Of the results, in their own units. Fits are compared by it, so its priors are the same for all of them."""
         jacobian = np.log(self.warp.slope(self.results, self.x)).sum()
-        return (
-            self.process.log_likelihood() + float(jacobian) - self.warp.penalty(self.offset_sds(constants), constants)
-        )
+        penalty = self.warp.penalty(np.full(len(self.warp.offset), constants.offset_sd), constants)
+        return self.process.log_likelihood() + float(jacobian) - penalty
 
 
 def tuned(model: WarpedProcess, steps: int, constants: Constants) -> WarpedProcess:
