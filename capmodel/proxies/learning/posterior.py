@@ -58,7 +58,8 @@ class Posterior:
     def refresh(self, *, whole: bool = False) -> None:
         """A new outlier can move any scenario, so it brings a whole pass. A step can move one by its height.
 
-        Every scenario counts in a mean, so with one each pass is whole. A correction of the base moves them all too.
+        Bounds that results have just overrun are taken to be too narrow everywhere, by as much. Every scenario counts
+        in a mean, so with one each pass is whole. A correction of the base moves them all too.
         """
         proxy = self._trainer.proxy
         shape = (proxy.names, self._trainer.outliers, self._trainer.noise.fresh, self._trainer.noise.offset)
@@ -67,7 +68,8 @@ class Posterior:
         slack, self._heights = max(heights + self._heights) if len(heights) != len(self._heights) else 0.0, heights
         if len(self.values) != len(proxy.names):
             self.values = np.zeros((len(proxy.names), len(self._pool)))
-        stale = np.flatnonzero(~self.known & (whole or self._distances(slack) < self._constants.refresh_reach))
+        reach = self._constants.refresh_reach * self._trainer.overrun
+        stale = np.flatnonzero(~self.known & (whole or self._distances(slack) < reach))
         tails = sum(min(depths.depths.mean() / self._pool.mass.sum(), 0.01) for depths in self.depths)
         careful = _FEWEST_CAREFUL + round(self._constants.careful_tails * tails * _careful_among(len(self._pool)))
         if len(stale) > careful:

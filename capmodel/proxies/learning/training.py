@@ -96,7 +96,7 @@ def refitted(before: ComponentFit | None, data: TrainingData, constants: Constan
                 _holding(best, data, np.flatnonzero(ordinary & ~aside), constants), 4, False, None, constants
             )
     if aside.any() and constants.most_results > aside.sum() >= 1.25 * tried:
-        rival, tried = fitted(rival or before.warped, ordinary, aside[ordinary]), int(aside.sum())
+        rival, tried = fitted(best, ordinary, aside[ordinary]), int(aside.sum())
         apart = best.log_density(constants) + outlier_log_density(_excess(best, data, aside), int(ordinary.sum()))
         if rival.log_density(constants) > apart - constants.outlier_price * ordinary.sum():
             best, aside = rival, np.zeros(count, dtype=bool)
@@ -167,11 +167,11 @@ def _improved(
         # Terms are judged against kernels that have been fitted, and censored results that have found their place.
         # The warp waits for the first search, or it would bend itself around a plane that a term fits exactly.
         model = tuned(model, steps, replace(constants, warp=constants.warp and steps <= constants.tuning))
-    for _ in range(3):
-        terms, sd = len(model.process.terms), np.median(model.process.left_out()[1])
+    for _ in range(4):
+        sd = np.median(model.process.left_out()[1])
         model = replace(model, process=revised(model.process, constants, search=search, suspects=suspects))
         model = tuned(model, min(steps, constants.tuning), constants)
-        if len(model.process.terms) <= terms or np.median(model.process.left_out()[1]) > 0.7 * sd:
+        if np.median(model.process.left_out()[1]) > 0.7 * sd:
             break
     return model
 
