@@ -85,7 +85,12 @@ def outlier_log_density(excess: Array, results: int) -> float:
 
 
 def regions_of(members: Array, excess: Array, outsiders: Array, constants: Constants) -> tuple[Region, ...]:
-    """One for each group of outliers that lie in much the same direction, with an excess of one kind."""
+    groups = alike_groups(members, excess)
+    return tuple(_classified(members[group], excess[group], outsiders, constants.side_price) for group in groups)
+
+
+def alike_groups(members: Array, excess: Array) -> list[list[int]]:
+    """The outliers that lie in much the same direction, with an excess of one kind."""
     kinds = np.sign(excess) * (1 + (np.abs(excess) > 1e50))
     directions = members / np.maximum(np.linalg.norm(members, axis=1, keepdims=True), 1e-12)
     groups: list[list[int]] = []
@@ -97,7 +102,7 @@ def regions_of(members: Array, excess: Array, outsiders: Array, constants: Const
             kin[int(np.argmax(cosines))].append(at)
         else:
             groups.append([at])
-    return tuple(_classified(members[group], excess[group], outsiders, constants.side_price) for group in groups)
+    return groups
 
 
 def _classified(members: Array, excess: Array, outsiders: Array, side_price: float) -> Region:

@@ -36,7 +36,7 @@ class Constants:
     warp_knots: int = 16
     warp_roughness: float = 3.0  # the penalty on the total variation of its log slope
     warp_refinement: float = 0.5  # the share of the knots that go where the slope changes
-    offset_sd: float = 0.15  # the prior sd of the linear part that is left outside it, shared out by each input's slope
+    offset_sd: float = 0.3  # the prior sd of the linear part that is left outside it, shared out by each input's slope
     fewest_tied: int = 6  # results at one extreme value, for that to be taken as a floor or a cap
 
     # The search for terms. Each price is a gain above the best that chance gives among so many candidates.

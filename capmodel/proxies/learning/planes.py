@@ -24,11 +24,12 @@ def step_between(x: Array, beyond: Array, inputs: tuple[int, ...], stray_tilt: f
 
     leaning = given = np.isin(np.arange(count), inputs)
     mean, covariance, misplaced, strained = fitted(leaning)
-    if misplaced or strained or not inputs:
+    needless = (np.abs(mean) < 2 * np.sqrt(covariance.diagonal()))[:count] & given
+    if misplaced or strained or not inputs or needless.any():
         free, free_covariance, fewest, _ = fitted(np.ones(count, dtype=bool))
         scores = (np.abs(free) / np.sqrt(free_covariance.diagonal()))[:count]
         for least in (scores.max(), 3, 2, 1, 0):
-            leaning = (scores >= least) | (given & (scores > 1))
+            leaning = (scores >= least) | (given & (scores > 2))
             mean, covariance, misplaced, strained = fitted(leaning)
             if misplaced <= fewest and not strained:
                 break

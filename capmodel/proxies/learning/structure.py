@@ -6,6 +6,7 @@ pays for each with many runs; named as a term, it costs a few. The search is pro
 generalised least squares. A gain is twice the rise in log likelihood, and a term is kept if that is above its price.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -28,8 +29,8 @@ _RAMP = 0.12  # the width over which a step is softened, so that its plane has a
 _MOVED = 0.6  # how far a step may have moved since a prior's results
 
 
-def revised(process: Process, constants: Constants, *, search: bool, suspects: Array | None = None) -> Process:
-    """With each term refitted or dropped and, if `search`, new ones. The `suspects` may lie beyond a step."""
+def revised(process: Process, constants: Constants, *, search: bool, suspects: Sequence[Array] = ()) -> Process:
+    """With each term refitted or dropped and, if `search`, new ones. Each mask of `suspects` may lie beyond a step."""
     if not (search or process.terms):
         return process
     parts = process.parts()
@@ -73,7 +74,7 @@ def _plain_whitener(process: Process, parts: list[Array]) -> Array:
 
 
 def _new_planes(
-    process: Process, whiteners: list[Array], terms: list[Term], suspects: Array | None, constants: Constants
+    process: Process, whiteners: list[Array], terms: list[Term], suspects: Sequence[Array], constants: Constants
 ) -> list[Term]:
     """Both covariances propose planes, in up to three passes, and the process's own judges them."""
     room = constants.most_planes - sum(not isinstance(term, Product) for term in terms)
@@ -104,9 +105,8 @@ def _new_planes(
                     if not step and len(inputs) == 1:
                         proposals.append(Hinge(plane, inputs))
                     open_ &= direction != direction[at]
-        if suspects is not None and suspects.any() and constants.steps and not found:
-            own = slice(process.inherited, None)
-            proposals.append(step_between(process.x[own], suspects, (), constants.stray_tilt))
+        if constants.steps and not found:
+            proposals += _steps_around(process.x[process.inherited :], suspects, constants)
         hopeful = [each for each in proposals if isinstance(each, Hinge) or judge.worth(each) > -15]
         before = len(found)
         for term in sorted(map(judge.refitted, hopeful), key=judge.worth, reverse=True)[:3]:
@@ -125,6 +125,12 @@ def _new_planes(
         if len(found) == before or len(found) >= room:
             break
     return found
+
+
+def _steps_around(x: Array, suspects: Sequence[Array], constants: Constants) -> list[Step]:
+    """One for each group. The other groups say nothing of it, since they may be beyond its step as well."""
+    ordinary = ~np.any(suspects, axis=0)
+    return [step_between(x[ordinary | own], own[ordinary | own], (), constants.stray_tilt) for own in suspects]
 
 
 def _layer(process: Process, whitener: Array, terms: list[Term], pair: list[Term], constants: Constants) -> list[Term]:

@@ -1,11 +1,12 @@
 """Refits one component's model after a round, and decides which results its process must not be asked to explain."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.proxies.learning.anomalies import outlier_log_density, outliers_left_out, regions_of, robust_sd
+from capmodel.proxies.learning.anomalies import alike_groups, outlier_log_density, outliers_left_out, regions_of, robust_sd
 from capmodel.proxies.learning.constants import Constants
 from capmodel.proxies.learning.gp import Process
 from capmodel.proxies.learning.inputs import Points
@@ -40,8 +41,7 @@ class ComponentFit:
     aside: Array
     retired: Array  # left out only to keep the process quick
     searched: int = 0  # results, at the last search for terms
-    rival: WarpedProcess | None = None  # with no result set aside, if that was the poorer fit
-    rival_tried: int = 0  # outliers, when it was last fitted
+    rival_tried: int = 0  # outliers, when a fit that held them all last proved the poorer
 
     @classmethod
     def starting_from(cls, model: ComponentModel) -> "ComponentFit":
@@ -76,12 +76,12 @@ def refitted(before: ComponentFit | None, data: TrainingData, constants: Constan
     aside &= ~ruined & (not (limited and _all_alike(data.results[~ruined & ~aside])))
     retired = _thinned(retired, ~ruined & ~aside, constants)
 
-    def fitted(start: WarpedProcess, used: Array, suspects: Array | None = None) -> WarpedProcess:
+    def fitted(start: WarpedProcess, used: Array, suspects: Sequence[Array] = ()) -> WarpedProcess:
         held = _holding(start, data, np.flatnonzero(used), constants)
-        return _improved(held, steps, search or suspects is not None, suspects, constants)
+        return _improved(held, steps, search or bool(suspects), suspects, constants)
 
     ordinary = ~ruined & ~retired
-    rival, tried = before.rival, before.rival_tried
+    tried = before.rival_tried
     best = fitted(before.warped, ordinary & ~aside)
     data = replace(data, noise=replace(data.noise, theta=best.noise.theta))
     if aside.any():
@@ -93,18 +93,20 @@ def refitted(before: ComponentFit | None, data: TrainingData, constants: Constan
             retired = _thinned(retired, ~ruined & ~aside, constants)
             ordinary = ~ruined & ~retired
             best = _improved(
-                _holding(best, data, np.flatnonzero(ordinary & ~aside), constants), 4, False, None, constants
+                _holding(best, data, np.flatnonzero(ordinary & ~aside), constants), 4, False, (), constants
             )
     if aside.any() and constants.most_results > aside.sum() >= 1.25 * tried:
-        rival, tried = fitted(best, ordinary, aside[ordinary]), int(aside.sum())
-        apart = best.log_density(constants) + outlier_log_density(_excess(best, data, aside), int(ordinary.sum()))
+        rows, excess = np.flatnonzero(aside), _excess(best, data, aside)
+        groups = alike_groups(data.points.compressed[rows], excess)
+        suspects = [np.isin(np.flatnonzero(ordinary), rows[group]) for group in groups]
+        rival, tried = fitted(best, ordinary, suspects), len(rows)
+        apart = best.log_density(constants) + outlier_log_density(excess, int(ordinary.sum()))
         if rival.log_density(constants) > apart - constants.outlier_price * ordinary.sum():
             best, aside = rival, np.zeros(count, dtype=bool)
-    if not aside.any():
-        rival, tried = None, 0
+    tried = tried if aside.any() else 0
     retired = _with_least_informative(retired, best, np.flatnonzero(ordinary & ~aside), constants)
     model = _with_regions(best, data, aside | ruined, constants)
-    return ComponentFit(model, best, aside, retired, count if search else before.searched, rival, tried)
+    return ComponentFit(model, best, aside, retired, count if search else before.searched, tried)
 
 
 def spread_of(losses: Array) -> float:
@@ -160,7 +162,7 @@ def _holding(start: WarpedProcess, data: TrainingData, rows: Array, constants: C
 
 
 def _improved(
-    model: WarpedProcess, steps: int, search: bool, suspects: Array | None, constants: Constants
+    model: WarpedProcess, steps: int, search: bool, suspects: Sequence[Array], constants: Constants
 ) -> WarpedProcess:
     """A new term lets the kernels shrink, which may bring the next into view, so the search is repeated."""
     if steps > constants.tuning or model.warp.censored(model.results).any():

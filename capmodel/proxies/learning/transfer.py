@@ -160,7 +160,7 @@ class Inheritance:
         if start is None or not process.inherited:
             return fit
         process = replace(process, x=np.vstack([start.process.x, process.x[process.inherited :]]))
-        return replace(fit, warped=replace(fit.warped, process=process, warp=start.warp), rival=None)
+        return replace(fit, warped=replace(fit.warped, process=process, warp=start.warp))
 
     def _earlier(self, x: Array) -> Points:
         return Points(x @ self._turn, self.prior.inputs.scaling.knots)
