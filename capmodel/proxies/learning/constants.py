@@ -67,7 +67,6 @@ class Constants:
     most_inherited: int = 420  # so that a chain of priors does not grow
     shift_sd: float = 0.25  # the prior sd of the move in a factor's base: a quarter has half the sd of a year, at most
     stretch_sd: float = 0.05  # and of the change in its scale
-    trial_results: int = 110  # before which none of its steps is dropped
     new_since_prior: float = 40.0  # the further price of a step that it lacked, which may only mimic the discrepancy
     least_correlation: float = 0.7  # of ranks with the first results, below which it is another book's
 

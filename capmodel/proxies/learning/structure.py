@@ -35,7 +35,7 @@ def revised(process: Process, constants: Constants, *, search: bool, suspects: S
         return process
     parts = process.parts()
     whitener = inverse_root(process.covariance(parts) - parts[-1])
-    terms, young = list(process.terms), len(process) - process.inherited < constants.trial_results
+    terms = list(process.terms)
     may_be_steps = constants.steps and not process.inherited  # a prior's values hold its hinges, and no steps
     for term in process.terms:
         others = [each for each in terms if each is not term]
@@ -45,8 +45,7 @@ def revised(process: Process, constants: Constants, *, search: bool, suspects: S
             refitted = max(refitted, rest.step_in_place_of(refitted), key=rest.worth)
         if rest.worth(refitted) > -6:  # a term that is in is kept a little longer, so that it does not come and go
             terms = [*others, refitted]
-        elif process.inherited and isinstance(term, Step) and (young or rest.gain(refitted) > 3):
-            # A prior's steps have proved themselves once, and the first few results cannot speak against them.
+        elif process.inherited and isinstance(refitted, Step) and rest.is_unrefuted(refitted):
             terms = [*others, replace(refitted, size=term.size)]
         else:
             terms = others
@@ -251,6 +250,11 @@ class Residual:
             return self.dearness * self._constants.strike_price
         price = self._constants.step_price if isinstance(term, Step) else self._constants.hinge_price
         return self.dearness * (price + self._constants.factor_price * (_inputs_read(term) - 1))
+
+    def is_unrefuted(self, step: Step) -> bool:
+        """A prior's step has proved itself once, so it stays while few of today's results lie beyond it."""
+        beyond = np.count_nonzero(step.shape(self._x[self._old :]))
+        return beyond < self._constants.fewest_beyond or self.gain(step) > self.price(step) / 2
 
     def sharpened(self, start: Hinge | Step) -> Hinge | Step:
         moved = self._turned(start)

@@ -165,17 +165,18 @@ def _improved(
     model: WarpedProcess, steps: int, search: bool, suspects: Sequence[Array], constants: Constants
 ) -> WarpedProcess:
     """A new term lets the kernels shrink, which may bring the next into view, so the search is repeated."""
+    # The warp waits for a first search, or it would bend itself around a plane that a term fits exactly.
+    unwarped = replace(constants, warp=False)
     if steps > constants.tuning or model.warp.censored(model.results).any():
         # Terms are judged against kernels that have been fitted, and censored results that have found their place.
-        # The warp waits for the first search, or it would bend itself around a plane that a term fits exactly.
-        model = tuned(model, steps, replace(constants, warp=constants.warp and steps <= constants.tuning))
-    for _ in range(4):
-        sd = np.median(model.process.left_out()[1])
+        model = tuned(model, steps, unwarped if steps > constants.tuning else constants)
+    for attempt in range(4):
+        sd = np.inf if suspects and not attempt else np.median(model.process.left_out()[1])
         model = replace(model, process=revised(model.process, constants, search=search, suspects=suspects))
-        model = tuned(model, min(steps, constants.tuning), constants)
+        model = tuned(model, min(steps, constants.tuning), unwarped if suspects else constants)
         if np.median(model.process.left_out()[1]) > 0.7 * sd:
             break
-    return model
+    return tuned(model, constants.tuning, constants) if suspects else model
 
 
 def _outliers(model: ComponentModel, data: TrainingData, rows: Array, constants: Constants) -> Array:
