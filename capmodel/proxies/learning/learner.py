@@ -14,10 +14,9 @@ from threadpoolctl import threadpool_limits
 from capmodel.arrays import Array, Columns, take
 from capmodel.capital.settling import Asked, Budget, settle
 from capmodel.parallel import Pool
-from capmodel.proxies.learning.acquisition import deciding_scores, inclusion_probabilities, with_the_tail
-from capmodel.proxies.learning.anomalies import nearest
 from capmodel.proxies.learning.assessment import Assessor, Standing
-from capmodel.proxies.learning.exploring import IDLE_ENDS, SAMPLE, Explorer, idle_factors, systematic
+from capmodel.proxies.learning.design import Design, Designer
+from capmodel.proxies.learning.exploring import IDLE_ENDS, SAMPLE, Explorer, idle_factors
 from capmodel.proxies.learning.inputs import as_columns
 from capmodel.proxies.learning.outcome import outcome, round_of
 from capmodel.proxies.learning.pool import ScenarioSource, survey
@@ -94,6 +93,9 @@ class Learner:
         self._schedule = Schedule(problem, len(pool), len(pool.factors), cap, self._explorer.watches, prior)
         self._trainer = Trainer(problem, pool.factors, self._sample, self._stream("probes", 0), workers)
         self._posterior = Posterior(pool, problem, self._trainer, workers)
+        self._designer = Designer(
+            problem, pool, self._sample, self._sample_members, self._explorer, self._trainer, self._posterior
+        )
         self._record = RunRecord()
         self._assessor = Assessor(pool, problem, self._posterior, self._trainer, self._record)
         self._rule = StoppingRule(problem, self._schedule)
@@ -110,7 +112,7 @@ class Learner:
         if self._replay:
             batch = self._replay.pop(0)
             if batch.number:
-                self._plan_design(batch, self._probabilities(batch.plan)[0])
+                self._plan_design(batch, self._design(batch.plan).probabilities)
             return Asked(self._request(batch), 0, 0)
         if self._standing:
             self._stopped = self._rule.reason(self._standing, len(self._record), left, self.journal.finished()) or ""
@@ -197,40 +199,43 @@ class Learner:
         return Batch(0, Plan(count, exploring), values, members, np.full(count, np.nan), np.full(count, GIVEN))
 
     def _draw(self, left: Budget) -> Batch:
-        number, spent, repeats = self._record.rounds + 1, len(self._record), 0
-        if self._standing is None or spent < self._schedule.fewest:
-            self._schedule.require_room(left if self._standing is None else Budget())
-            plan = self._schedule.first(left)
-        else:
-            undecided = self._standing.undecided_among(self._rule.waiting(self._standing))
-            plan = self._schedule.next(spent, left, int(undecided.sum()), self._mapping_runs(), idle=bool(self._idle))
-        if number == 1 and not (self._record.originals() >= 0).any() and len(nudged(self._sample[:1], self._sample)):
-            repeats = min(
-                self._constants.repeats,
-                plan.size // 12,
-                max(plan.size - len(self._pool), 0) if plan.size >= len(self._pool) else plan.size,
-            )
-            plan = replace(plan, size=plan.size - repeats, census=plan.census and not repeats)
+        """The round's runs are its sample, and the nudged copies that test for noise or measure it in the base."""
+        number, plan = self._record.rounds + 1, self._plan(left)
+        if repeats := self._repeats(plan.size) if number == 1 else 0:
+            plan = replace(plan, size=plan.size - repeats, census=False)
         of_base = self._base_copies(plan.size)
         if len(of_base):
             plan = plan.smaller_by(len(of_base))
-        probabilities, reasons, position = self._probabilities(plan)
-        rng = self._stream("choice", number)
-        members = systematic(probabilities, position, rng)[: plan.size]
+        design, rng = self._design(plan), self._stream("choice", number)
+        members = design.draw(plan.size, rng)
         values = self._pool.take(members)
         copies = nudged(values[rng.permutation(len(members))[:repeats]], self._sample)
         why = np.repeat([REPEAT, BASE_REPEAT], [len(copies), len(of_base)])
-        copies = np.vstack([copies, of_base])
         batch = Batch(
             number,
             plan,
-            np.vstack([values, copies]),
-            np.append(members, np.full(len(copies), -1)),
-            np.append(probabilities[members], np.full(len(copies), np.nan)),
-            np.append(reasons(members), why),
+            np.vstack([values, copies, of_base]),
+            np.append(members, np.full(len(why), -1)),
+            np.append(design.probabilities[members], np.full(len(why), np.nan)),
+            np.append(design.names[design.reasons[members]], why),
         )
-        self._plan_design(batch, probabilities)
+        self._plan_design(batch, design.probabilities)
         return batch
+
+    def _plan(self, left: Budget) -> Plan:
+        spent = len(self._record)
+        if self._standing is None or spent < self._schedule.fewest:
+            self._schedule.require_room(left if self._standing is None else Budget())
+            return self._schedule.first(left)
+        undecided = self._standing.undecided_among(self._rule.waiting(self._standing))
+        return self._schedule.next(spent, left, int(undecided.sum()), self._mapping_runs(), idle=bool(self._idle))
+
+    def _repeats(self, size: int) -> int:
+        """Of a first round of this size. There are none at the cost of valuing every scenario."""
+        if (self._record.originals() >= 0).any() or not len(nudged(self._sample[:1], self._sample)):
+            return 0
+        spare = size - len(self._pool) if size >= len(self._pool) else size
+        return min(self._constants.repeats, size // 12, spare)
 
     def _base_copies(self, size: int) -> Array:
         """Under fresh noise, the copies that bring the base scenario up to its share, in a round of this size."""
@@ -243,88 +248,13 @@ class Learner:
         made = int(self._record.is_copy_of(base.values).sum())
         return nudged(np.tile(base.values, (count, 1)), self._sample, made + 1 + np.arange(count))
 
-    def _probabilities(self, plan: Plan) -> tuple[Array, Callable[[Array], Array], Array]:
-        """Each member's inclusion probability; the main reason for drawing any; and the order of the draw."""
-        posterior, pool = self._posterior, self._pool
-        mass = np.maximum(pool.mass, 1e-9 * pool.mass.max()) * ~posterior.valued
-        exploring, position = np.zeros((2, len(pool)))
-        strata = np.zeros(0, dtype=str)
-        if sum(plan.exploring.values()) >= 0.5:
-            self._suspect_idle(plan)
-            exploring[self._sample_members], strata, position[self._sample_members] = self._explorer.intensities(
-                plan.exploring
-            )
-        certain, mapping = np.zeros((2, len(pool)), dtype=bool)
-        if self._standing is None:
-            scores, guess, mapping = self._first_guess(plan)
-        else:
-            waiting, guess = self._rule.waiting(self._standing), posterior.forecasts[0].value
-            scores = [
-                deciding_scores(
-                    posterior.forecasts[at],
-                    posterior.depths[at],
-                    pool.mass,
-                    self._standing.undecided[at],
-                    self._constants,
-                )
-                for at in waiting
-            ]
-            if self._standing.noisy and waiting[:1] == [0]:
-                main = posterior.forecasts[0], posterior.depths[0]
-                scores[0] = with_the_tail(scores[0], *main, pool.mass, self._constants)
-            certain = self._standing.undecided_among(waiting) if plan.census else certain
-            if plan.mapping:
-                outside = np.flatnonzero((posterior.affinity < np.log(0.5)) & ~posterior.valued & ~certain)
-                mapping[outside[np.argsort(-posterior.affinity[outside], kind="stable")[: plan.mapping]]] = True
-        if (certain | mapping).sum() >= plan.size:  # a replay on another machine, whose own batch is used
-            certain[:], mapping[:] = False, False
-        probabilities = inclusion_probabilities(plan.size, certain | mapping, exploring, scores, mass, self._constants)
-        explores = exploring >= probabilities / 2
-        position = np.where(explores, position, -1 + np.arctan((guess - guess.mean()) / (guess.std() or 1)) / 4)
-
-        def reasons(members: Array) -> Array:
-            found = np.where(mapping[members], "mapping", "deciding").astype(object)
-            at = np.searchsorted(self._sample_members, members[explores[members]])
-            found[explores[members]] = [f"exploring {stratum}" for stratum in strata[at]]
-            return found.astype(str)
-
-        return probabilities, reasons, position
-
-    def _first_guess(self, plan: Plan) -> tuple[list[Array], Array, Array]:
-        """Scores around the figure as a prior sees it; its losses; and the scenarios nearest to its regions."""
-        trainer, members = self._trainer, self._sample_members
-        scores, guess = np.zeros((2, len(self._pool)))
-        mapping = np.zeros(len(self._pool), dtype=bool)
-        if self._problem.prior is None:
-            return [], guess, mapping
-        points, inheritance = trainer.inputs(self._sample), trainer.inheritance
-        guess[members] = own = (
-            points.x[:, -1]
-            if inheritance is None
-            else np.concatenate(
-                [
-                    inheritance.values(points[start : start + 2_048]).sum(axis=0)
-                    for start in range(0, len(points), 2_048)
-                ]
-            )
-        )
-        regions = inheritance.region_members() if inheritance else []
-        for seeds in regions:
-            closest = np.argsort(nearest(points.compressed, seeds)[1], kind="stable")
-            mapping[members[closest[: plan.size // 5 // len(regions)]]] = True
-        mass = self._pool.mass[members] * self._pool.mass.sum() / self._pool.mass[members].sum()
-        forecast = Forecast.known(own)
-        forecast.sd[:] = 0.1 * (np.ptp(np.quantile(own, [0.16, 0.84])) or own.std())
-        forecast.upper += forecast.sd
-        scores[members] = deciding_scores(forecast, self._posterior.depths[0], mass, mass < 0, self._constants)
-        return [scores], guess, mapping
-
-    def _suspect_idle(self, plan: Plan) -> None:
-        if IDLE_ENDS in plan.exploring and self._idle:
+    def _design(self, plan: Plan) -> Design:
+        if plan.explores and IDLE_ENDS in plan.exploring and self._idle:
             self._explorer.suspect(self._idle)
+        return self._designer.design(plan, self._standing, self._rule.waiting(self._standing) if self._standing else [])
 
     def _count_exploring(self, plan: Plan) -> None:
-        if sum(plan.exploring.values()) >= 0.5:
+        if plan.explores:
             self._explorer.effort += self._explorer.intensities(plan.exploring)[0]
         self._explorer.effort[self._posterior.valued[self._sample_members]] += 1
         self._schedule.count(plan)

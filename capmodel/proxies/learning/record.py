@@ -25,6 +25,10 @@ class Plan:
     mapping: int = 0  # the runs beside anomalous regions
     census: bool = False  # whether every undecided scenario is valued
 
+    @property
+    def explores(self) -> bool:
+        return sum(self.exploring.values()) >= 0.5
+
     def smaller_by(self, runs: int) -> "Plan":
         share = 1 - runs / self.size
         exploring = {stratum: share * each for stratum, each in self.exploring.items()}

@@ -117,7 +117,9 @@ class Schedule:
             ample = left.runs is None or spent + runs >= constants.early_exploring_cap * self.usual
             pace = constants.early_exploring_share if ample or wanted + due <= runs else constants.exploring_share
             if left.trips is not None:
-                pace = min(max(constants.exploring_share, due / max(left.trips - 1, 1) / size), 0.5) if in_reach else pace
+                pace = (
+                    min(max(constants.exploring_share, due / max(left.trips - 1, 1) / size), 0.5) if in_reach else pace
+                )
             exploring = min(due, pace * size)
             if in_parts:
                 # Each result decides several others, so the last few hundred are best taken in parts.

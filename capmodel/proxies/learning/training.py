@@ -6,7 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from capmodel.arrays import Array
-from capmodel.proxies.learning.anomalies import alike_groups, outlier_log_density, outliers_left_out, regions_of, robust_sd
+from capmodel.proxies.learning.anomalies import (
+    alike_groups,
+    outlier_log_density,
+    outliers_left_out,
+    regions_of,
+    robust_sd,
+)
 from capmodel.proxies.learning.constants import Constants
 from capmodel.proxies.learning.gp import Process
 from capmodel.proxies.learning.inputs import Points
