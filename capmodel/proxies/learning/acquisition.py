@@ -67,23 +67,39 @@ def _crossing_scores(forecast: Forecast, depths: Depths, mass: Array, undecided:
     return np.asarray(scores / len(depths.stretches))
 
 
+def defensive_scores(forecast: Array, remoteness: Array, mass: Array, depth: float) -> Array:
+    """Above 0 everywhere, and blind to the posterior's sd.
+
+    A forecast that is sure and wrong is mostly of a remote scenario whose loss seemed high but short of the figure. So
+    the score is mass / ((a + F) (a + R)), where a is the tail's share of the scenarios, and F and R are the shares that
+    have a greater forecast and a greater remoteness.
+    """
+    tail = depth / mass.sum()
+    return np.asarray(mass / ((tail + _share_above(forecast)) * (tail + _share_above(remoteness))))
+
+
+def _share_above(values: Array) -> Array:
+    sample = np.sort(values[:: 1 + len(values) // 20_000])
+    return np.asarray(1 - np.searchsorted(sample, values) / len(sample))
+
+
 def inclusion_probabilities(
     size: int,
     certain: Array,
     exploring: Array,
     scores: Sequence[Array],
-    mass: Array,
+    defence: Array,
     constants: Constants,
 ) -> Array:
-    """They add up to `size`. `mass` is 0 where a scenario is valued already, and `exploring` are probabilities.
+    """They add up to `size`. `defence` is 0 only where a scenario is valued already, and `exploring` are probabilities.
 
     What the certain and the exploring runs leave goes to the figures, half of it to the first. A defensive share is
     spread over every scenario, in case a forecast is sure and wrong.
     """
-    free = (mass > 0) & ~certain
+    free = (defence > 0) & ~certain
     room = size - int(certain.sum())
-    targeted = scores[0] + (sum(scores[1:]) / (len(scores) - 1) if len(scores) > 1 else 0) if scores else 0 * mass
-    targeted, everywhere = _shares(targeted * free), _shares(mass * free)
+    targeted = scores[0] + (sum(scores[1:]) / (len(scores) - 1) if len(scores) > 1 else 0) if scores else 0 * defence
+    targeted, everywhere = _shares(targeted * free), _shares(defence * free)
     runs = max(room - exploring[free].sum(), 0.01 * room)
     defensive = constants.defensive_share * runs
     # Capping moves what the nearest cannot take to the next nearest, and not to the defensive share.

@@ -77,11 +77,13 @@ class Constants:
     least_scale: float = 0.7  # of the posterior sd: a few lucky predictions must not narrow the bounds much
     untested_inflation: float = 2.0  # left-out errors flatter a process that was tuned on them
     refresh_reach: float = 1.6  # a scenario keeps its last forecast if bounds this much wider would reach no figure
+    always_predicted: int = 100_000  # scenarios in each round: an overconfident forecast must not be kept for long
+    stale_share: float = 0.02  # of the tail's mass; if more than this has come near a figure unseen, all are predicted
     careful_tails: float = 8.0  # scenarios with an exact posterior sd, for each one beyond the figure
 
     # Acquisition.
     sharpness: float = 0.55  # the power of p(1 − p); a half is Neyman's optimum if the forecast is right
-    defensive_share: float = 0.04  # of the targeted runs, spread over all scenarios whatever their forecast
+    defensive_share: float = 0.08  # of the targeted runs, spread over all scenarios whatever their sd
     undecided_share: float = 0.1  # the most that goes to scenarios which only their wide bounds leave undecided
     first_round: tuple[int, float] = (50, 1.2)  # runs, and more for each factor
     first_round_with_prior: int = 44

@@ -6,7 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from capmodel.arrays import Array, slices
-from capmodel.proxies.learning.acquisition import deciding_scores, inclusion_probabilities, with_the_tail
+from capmodel.proxies.learning.acquisition import (
+    deciding_scores,
+    defensive_scores,
+    inclusion_probabilities,
+    with_the_tail,
+)
 from capmodel.proxies.learning.anomalies import nearest
 from capmodel.proxies.learning.assessment import Standing
 from capmodel.proxies.learning.exploring import Explorer, systematic
@@ -65,8 +70,13 @@ class Designer:
             intensities, of_sample, order[self.sample_members] = self.explorer.intensities(plan.exploring)
             strata, stratum = np.unique(of_sample, return_inverse=True)
             exploring[self.sample_members], reasons[self.sample_members] = intensities, 2 + stratum
-        mass = np.maximum(self.pool.mass, 1e-9 * self.pool.mass.max()) * ~self.posterior.valued
-        probabilities = inclusion_probabilities(plan.size, certain, exploring, aim.scores, mass, self.problem.constants)
+        posterior, defence = self.posterior, np.maximum(self.pool.mass, 1e-9 * self.pool.mass.max())
+        if standing:
+            defence = defensive_scores(aim.forecast, posterior.remoteness, defence, posterior.depths[0].depths[0])
+        defence *= ~posterior.valued
+        probabilities = inclusion_probabilities(
+            plan.size, certain, exploring, aim.scores, defence, self.problem.constants
+        )
         explores = (exploring >= probabilities / 2) & (exploring > 0)
         # The explorer's order is positive. The rest come before it, by their forecasts.
         by_forecast = -1 + np.arctan((aim.forecast - aim.forecast.mean()) / (aim.forecast.std() or 1)) / 4

@@ -1,9 +1,8 @@
 """The latest forecast of every candidate scenario's losses.
 
-A pass over a million scenarios is most of a learner's time, so a round predicts again only those that are near a
-figure, and works out the exact posterior sd only for the nearest. A stale forecast does the interval no harm, since
-the design is unbiased under any forecast. Every scenario is predicted afresh before a figure is called exact, and at
-the end.
+A pass over a million scenarios is most of a learner's time, so a round predicts again those that are near a
+figure, and a sample of the rest; and all of them only if that sample shows the need. It works out the exact posterior
+sd only for the nearest. Every scenario is predicted afresh before a figure is called exact, and at the end.
 """
 
 from collections.abc import Sequence
@@ -19,7 +18,7 @@ from capmodel.proxies.learning.proxy import CHUNK, Forecast, forecast_of, loss_o
 from capmodel.proxies.learning.trainer import Trainer
 
 _FEWEST_CAREFUL = 1_500
-_STEP_SDS = 2.0  # a step's size is the prior sd of its height
+_WELL_WITHIN = 0.3  # of its bounds, where a scenario has about one chance in ten of being across a figure
 
 
 def _careful_among(scenarios: int) -> float:
@@ -38,9 +37,9 @@ class Posterior:
         self.valued = np.zeros(len(pool), dtype=bool)
         self.values = np.zeros((0, len(pool)))  # of each component, where it was last predicted
         self.affinity = np.full(len(pool), -np.inf, dtype=np.float32)  # the log chance of lying in an anomalous region
+        self.remoteness = np.zeros(len(pool), dtype=np.float32)
         self.fresh = False  # whether every forecast is the latest proxy's
         self._shape: object = None
-        self._heights: list[float] = []  # of the steps, at the last refresh
 
     def record(self, members: Array, valuation: Columns) -> None:
         """A noisy result does not settle its scenario, which keeps the proxy's forecast."""
@@ -56,20 +55,15 @@ class Posterior:
         return np.asarray(self.valued & (not self._trainer.noise.fresh))
 
     def refresh(self, *, whole: bool = False) -> None:
-        """A new outlier can move any scenario, so it brings a whole pass. A step can move one by its height.
-
-        Bounds that results have just overrun are taken to be too narrow everywhere, by as much. Every scenario counts
-        in a mean, so with one each pass is whole. A correction of the base moves them all too.
-        """
-        proxy = self._trainer.proxy
-        shape = (proxy.names, self._trainer.outliers, self._trainer.noise.fresh, self._trainer.noise.offset)
+        """Every scenario counts in a mean, so with one each pass is whole. A correction of the base moves them all."""
+        proxy, reach = self._trainer.proxy, self._constants.refresh_reach
+        shape = (proxy.names, self._trainer.noise.fresh, self._trainer.noise.offset)
         whole, self._shape = whole or shape != self._shape or self.depths[0].less_mean, shape
-        heights = [_STEP_SDS * step.size * model.warp.scale for model in proxy.models for step in model.process.steps]
-        slack, self._heights = max(heights + self._heights) if len(heights) != len(self._heights) else 0.0, heights
         if len(self.values) != len(proxy.names):
             self.values = np.zeros((len(proxy.names), len(self._pool)))
-        reach = self._constants.refresh_reach * self._trainer.overrun
-        stale = np.flatnonzero(~self.known & (whole or self._distances(slack) < reach))
+        near = self._distances() < reach
+        whole = whole or len(self._pool) <= self._constants.always_predicted or self._any_drew_near(~near)
+        stale = np.flatnonzero(~self.known & (whole or near))
         tails = sum(min(depths.depths.mean() / self._pool.mass.sum(), 0.01) for depths in self.depths)
         careful = _FEWEST_CAREFUL + round(self._constants.careful_tails * tails * _careful_among(len(self._pool)))
         if len(stale) > careful:
@@ -86,13 +80,21 @@ class Posterior:
         undecided = self.depths[target].undecided(forecast.lower, forecast.upper, self._pool.mass)
         return undecided & ~self.valued if self._trainer.noise.fresh else undecided
 
-    def _distances(self, slack: float = 0.0) -> Array:
-        """From each scenario to within `slack` of the nearest figure, in units of its own bound on that side."""
+    def _any_drew_near(self, far: Array) -> bool:
+        """Predict an even sample of these scenarios again, and say whether a material part now reaches a figure."""
+        every = -(-len(self._pool) // self._constants.always_predicted)
+        sample = np.flatnonzero(far & ~self.known)[::every]
+        self._predict(sample, rough=True)
+        mass = every * self._pool.mass[sample[self._distances()[sample] < _WELL_WITHIN]].sum()
+        return bool(mass > self._constants.stale_share * min(depths.depths.min() for depths in self.depths))
+
+    def _distances(self) -> Array:
+        """From each scenario to the nearest figure, in units of its own bound on that side."""
         distances = np.full(len(self._pool), np.inf)
         for forecast, depths in zip(self.forecasts, self.depths, strict=True):
             for most, least in at_depths(forecast.value, self._pool.mass, depths.stretches.ravel()).reshape(-1, 2):
-                below = (least - slack - forecast.value) / (forecast.upper - forecast.value + 1e-100)
-                above = (forecast.value - slack - most) / (forecast.value - forecast.lower + 1e-100)
+                below = (least - forecast.value) / (forecast.upper - forecast.value + 1e-100)
+                above = (forecast.value - most) / (forecast.value - forecast.lower + 1e-100)
                 np.minimum(distances, np.maximum(below, above), out=distances)
         return distances
 
@@ -112,6 +114,7 @@ class Posterior:
             trainer.functions, trainer.calibrations, self._forecasts, strict=False
         ):
             forecast[members] = forecast_of(trainer.proxy.names, parts, function, calibration)
+        self.remoteness[members] = trainer.inputs(values).remoteness
         self.values[:, members] = [part.value for part in parts]
         affinities: Sequence[Array] = [part.affinity for part in parts if part.affinity is not None]
         self.affinity[members] = np.max(affinities, axis=0) if affinities else -np.inf

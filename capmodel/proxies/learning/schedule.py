@@ -114,12 +114,12 @@ class Schedule:
             size = min(runs, wanted + math.ceil(due))
             exploring = min(due, size - undecided - mapping - constants.testing_runs)
         else:
+            pace = constants.exploring_share
             ample = left.runs is None or spent + runs >= constants.early_exploring_cap * self.usual
-            pace = constants.early_exploring_share if ample or wanted + due <= runs else constants.exploring_share
-            if left.trips is not None:
-                pace = (
-                    min(max(constants.exploring_share, due / max(left.trips - 1, 1) / size), 0.5) if in_reach else pace
-                )
+            if left.trips is None and (ample or wanted + due <= runs):
+                pace = constants.early_exploring_share
+            elif left.trips is not None and in_reach:  # so that a trip is left in which to follow up a surprise
+                pace = min(max(pace, due / max(left.trips - 1, 1) / size), 0.5)
             exploring = min(due, pace * size)
             if in_parts:
                 # Each result decides several others, so the last few hundred are best taken in parts.

@@ -51,7 +51,6 @@ class Trainer:
         self.calibrations: list[Calibration] = []
         self.prior_refused = False
         self.held = False  # the latest results were predicted first, and fell within their bounds
-        self.overrun = 1.0  # how many times as wide those bounds would have had to be
         self.spread = 1.0
         self.noise = ModelNoise()
         self._realigning: list[str] = []  # the components that hold a prior's latent values from another model
@@ -89,12 +88,10 @@ class Trainer:
 
     def score(self, forecasts: list[Forecast], valuation: Columns) -> Array:
         """Set results against what was forecast before they were known. Returns which were surprises."""
-        surprises, self.held, self.overrun = np.zeros(len(valuation["loss"]), dtype=bool), True, 1.0
+        surprises, self.held = np.zeros(len(valuation["loss"]), dtype=bool), True
         for at, (function, forecast) in enumerate(zip(self.functions, forecasts, strict=True)):
             results, slack = loss_of(function, valuation), 1e-9 * self.spread
             beyond = np.maximum(forecast.lower - results, results - forecast.upper)
-            reach = np.maximum(np.abs(results - forecast.value) - beyond, slack)
-            self.overrun = max(self.overrun, 1 + float((beyond / reach).max()))
             forecast = forecast.toward(results)
             errors = np.minimum(np.abs(results - forecast.value), np.abs(results - forecast.other))
             wild = (errors > self._constants.outlier_sds * forecast.sd) & (

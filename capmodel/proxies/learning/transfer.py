@@ -3,8 +3,9 @@
 A quarter's market moves shift the base of each factor, and so every strike, and the book grows. So each of a learnt
 prior's components is first aligned with today's results. Its latent values, at the points to which that moves them,
 then join today's as evidence, from which they differ by a discrepancy whose size is learnt. They are that proxy's own
-predictions, so a chain of priors has one discrepancy and a bounded size. Its steps are taken out of them, since a slight move
-would put some on the wrong side, and are placed and sized by today's results alone. Any other prior is one more input.
+predictions, so a chain of priors has one discrepancy and a bounded size. Its steps are taken out of them, since a
+slight move would put some on the wrong side, and are placed and sized by today's results alone. Any other prior is one
+more input.
 """
 
 from collections.abc import Callable
