@@ -7,6 +7,7 @@ import sys
 NAMES = (
     "matching",
     "learning",
+    "learning_parts",
     "learning_speed",
     "noise",
     "matching_commands",

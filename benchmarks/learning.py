@@ -1,6 +1,6 @@
 """`learning` on black boxes, against brute force: `python -m benchmarks.learning [PART]... [--seeds N]`.
 
-With no part it runs one seed of `exact`. All the parts take about 45 minutes. Finished trials are kept in
+With no part it runs one seed of `exact`. All the parts take about two hours. Finished trials are kept in
 runs/learning-benchmark, so it can be run a part at a time; delete that folder after changing the method.
 """
 
@@ -15,10 +15,11 @@ import numpy as np
 from benchmarks.harness import heading, row
 from benchmarks.learning_trials import Book, Trial, Unfinished
 
-FIRST_SEED = 301  # the method was developed on lower seeds; for the heavy-tailed cases, on seeds up to 400
+FIRST_SEED = 501  # the method was developed on lower seeds
 USUAL = ("life-12", "life-30", "two-sided", "cliff", "four-branch")
-FIRMS = ("mutual", "hedged", "reinsurer", "defaulting", "with-profits", "life-30", "group", "cliff")
-HEAVY_TAILED = ("reinsured", "with-profits")
+FIRMS = ("group", "mutual", "hedged", "reinsurer", "with-profits", "life-30", "cliff")
+FURTHER = ("defaulting", "reinsured", "life-12", "wide-100")
+UNSEEN = ("annuity-writer", "protection", "multinational")
 ACCURACY = ("RMS error", "Worst", "Median interval", "Covered")
 STEPWISE = "proxy={method: stepwise}"
 STEPWISE_400 = ("proxy={method: stepwise, design: {points: 350}}", "validate.points=50")
@@ -26,17 +27,17 @@ WATCH = 'proxy.watch={mass_lapse: "min(x0, x1, x2, x3, x4, x5) > 1"}'
 
 
 class Study:
-    def __init__(self, seeds: int, scratch: Path | None) -> None:
-        self._seeds, self._scratch = seeds, scratch
+    def __init__(self, seeds: int, scratch: Path | None, cases: Sequence[str] = ()) -> None:
+        """If any `cases` are named, the others are not run."""
+        self._seeds, self._scratch, self._cases = seeds, scratch, cases
 
     def each(
         self, case: str, *attempts: Callable[[Book], Trial], scenarios: int = 100_000, times: float = 1
     ) -> list[list[Trial]]:
         """For each attempt, its trials over the seeds."""
         trials: list[list[Trial]] = [[] for _ in attempts]
-        first = FIRST_SEED + 100 * (case in HEAVY_TAILED)
-        for seed in range(first, first + max(1, round(times * self._seeds))):
-            book = Book(case, scenarios, seed, self._scratch)
+        for seed in range(FIRST_SEED, FIRST_SEED + max(1, round(times * self._seeds))):
+            book = Book(case, scenarios, seed, self._scratch if case in (self._cases or [case]) else None)
             for attempt, done in zip(attempts, trials, strict=True):
                 with suppress(Unfinished):
                     done.append(attempt(book))
@@ -45,33 +46,28 @@ class Study:
 
     def firms(self) -> None:
         heading("400 runs, 100,000 scenarios", *ACCURACY)
-        for case in FIRMS:
-            (trials,) = self.each(case, _capped(400))
+        for case in (*FIRMS, *FURTHER):
+            (trials,) = self.each(case, _capped(400), times=1 if case in FIRMS else 0.5)
             row(case, *_accuracy(trials))
 
-    def capped(self) -> None:
-        heading("400 runs, 1,000,000 scenarios", *ACCURACY)
-        for case in USUAL:
-            (trials,) = self.each(case, _capped(400), scenarios=1_000_000)
+    def unseen(self) -> None:
+        heading("400 runs, 100,000 scenarios", *ACCURACY)
+        for case in UNSEEN:
+            (trials,) = self.each(case, _capped(400), times=0.25)
             row(case, *_accuracy(trials))
 
     def exact(self) -> None:
-        heading("To exact, 100,000 scenarios", "Runs", "Rounds", "Exact", "`stepwise`: runs", "Exact")
+        heading("To exact, 100,000 scenarios", "Runs", "Rounds", "Exact")
         for case in USUAL:
-            ours, theirs = self.each(case, _exact, _stepwise)
-            rounds = _range([trial.rounds for trial in ours])
-            row(case, _runs(ours), rounds, _exactness(ours), _runs(theirs), _exactness(theirs))
+            (trials,) = self.each(case, _exact)
+            row(case, _runs(trials), _range([trial.rounds for trial in trials]), _exactness(trials))
 
     def trigger(self) -> None:
         heading("trigger, 100,000 scenarios", "Runs", "Exact", *ACCURACY)
-        found = self.each("trigger", _capped(1_500), _stepwise, times=2)
-        for name, trials in zip(("`learning`, at most 1,500 runs", "`stepwise`, no cap"), found, strict=True):
+        (blind,) = self.each("trigger", _capped(1_500))
+        (watched,) = self.each("trigger", lambda book: book.trial("watch", "spend.runs=1500", WATCH), times=0.25)
+        for name, trials in (("At most 1,500 runs", blind), ("The same, with a `watch`", watched)):
             row(name, _runs(trials), _exactness(trials), *_accuracy(trials))
-
-    def watch(self) -> None:
-        heading("trigger, with a `watch`", "Runs", "Exact", *ACCURACY)
-        (trials,) = self.each("trigger", lambda book: book.trial("watch", "spend.runs=1500", WATCH))
-        row("`learning`, at most 1,500 runs", _runs(trials), _exactness(trials), *_accuracy(trials))
 
     def trips(self) -> None:
         heading("Three trips, 600 runs, 100,000 scenarios", *ACCURACY, "Exact")
@@ -80,37 +76,30 @@ class Study:
             row(case, *_accuracy(trials), _exactness(trials))
 
     def prior(self) -> None:
-        heading("Two quarters, 100,000 scenarios", *ACCURACY)
-        for case in ("life-12", "life-30", "cliff"):
-            first, second = self.each(case, _capped(400), self._a_quarter_later)
-            row(f"{case}: 400 runs", *_accuracy(first))
-            row("A quarter later: a prior and 200 runs", *_accuracy(second))
+        heading("A quarter later: a prior and 200 runs", *ACCURACY)
+        for case in ("group", "mutual", "life-30", "cliff", "life-12"):
+            _, trials = self.each(case, _capped(400), self._a_quarter_later)
+            row(case, *_accuracy(trials))
 
     def _a_quarter_later(self, book: Book) -> Trial:
-        later = Book(book.case, book.scenarios, book.seed + 1_000, self._scratch, later=True)
-        if not later.has("prior"):
+        later = Book(book.case, book.scenarios, book.seed + 1_000, book.scratch, later=True)
+        if not later.has("prior"):  # at no cost, if the first quarter's trial has just been run
             book.run("proxy-fit", "spend.runs=400")
         trial = later.trial("prior", "spend.runs=200", f"proxy.prior={book.folder}")
         later.clear()
         return trial
 
-    def further(self) -> None:
-        heading("Heavy tails and a t copula, 100,000 scenarios", "Runs", *ACCURACY)
-        for case, runs, times in (("reinsured", 400, 2), ("with-profits", 400, 2), ("wide-100", 600, 1)):
-            (trials,) = self.each(case, _capped(runs), times=times)
-            row(case, _runs(trials), *_accuracy(trials))
-
     def lifelib(self) -> None:
         heading("lifelib's term model, 20,000 scenarios", "Runs", "Exact")
-        found = self.each("term", lambda book: book.trial("exact"), _stepwise, scenarios=20_000)
+        found = self.each("term", lambda book: book.trial("exact"), _stepwise, scenarios=20_000, times=0.25)
         for name, trials in zip(("`learning`", "`stepwise`"), found, strict=True):
             row(name, _runs(trials), _exactness(trials))
 
     def peers(self) -> None:
-        heading("RMS error from 400 runs, 100,000 scenarios", "`learning`", "`stepwise`", "scikit-learn", "Seeds")
-        for case in (*USUAL, "trigger", *HEAVY_TAILED):
-            found = self.each(case, _capped(400), _stepwise_400, lambda book: book.peer(400))
-            row(case, *(_accuracy(trials)[0] for trials in found), len(found[-1]))
+        heading("RMS error from 400 runs", "`stepwise`", "scikit-learn", "Runs to exact by `stepwise`")
+        for case in ("life-12", "life-30", "cliff", "with-profits", "mutual"):
+            *capped, exact = self.each(case, _stepwise_400, lambda book: book.peer(400), _stepwise, times=0.25)
+            row(case, *(_accuracy(trials)[0] for trials in capped), _runs(exact))
 
 
 def _capped(runs: int) -> Callable[[Book], Trial]:
@@ -157,8 +146,7 @@ def _range(counts: Sequence[int]) -> str:
 
 
 PARTS: dict[str, Callable[[Study], None]] = {
-    name: getattr(Study, name)
-    for name in ("firms", "capped", "exact", "trigger", "watch", "trips", "prior", "further", "lifelib", "peers")
+    name: getattr(Study, name) for name in ("prior", "firms", "unseen", "exact", "trips", "trigger", "lifelib", "peers")
 }
 
 
@@ -166,13 +154,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"all, or any of {', '.join(PARTS)}")
     parser.add_argument("--seeds", type=int)
+    parser.add_argument("--cases", nargs="+", default=(), help="run only these problems")
     parser.add_argument("--saved", action="store_true", help="run nothing, and show the trials that are finished")
     arguments = parser.parse_args()
     parts = list(PARTS) if arguments.parts == ["all"] else arguments.parts
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     with tempfile.TemporaryDirectory() as scratch:
-        study = Study(arguments.seeds or (10 if parts else 1), None if arguments.saved else Path(scratch))
+        study = Study(
+            arguments.seeds or (20 if parts else 1), None if arguments.saved else Path(scratch), arguments.cases
+        )
         for part in parts or ["exact"]:
             PARTS[part](study)
 

@@ -50,14 +50,18 @@ class Unfinished(Exception):
     """A trial is not among those saved, and none may be run."""
 
 
+def config_of(case: str) -> Path:
+    return (CASES if (CASES / f"{case}.yaml").exists() else FIRMS) / f"{case}.yaml"
+
+
 class Book:
     """A case's scenarios under one seed. Each trial starts from an empty folder, as a folder would continue."""
 
     def __init__(self, case: str, scenarios: int, seed: int, scratch: Path | None, *, later: bool = False) -> None:
         """With no `scratch` folder, only saved trials can be had."""
-        self.case, self.scenarios, self.seed, self._scratch = case, scenarios, seed, scratch
+        self.case, self.scenarios, self.seed, self.scratch = case, scenarios, seed, scratch
         self._name = f"{case}{'-later' * later}-{scenarios}-{seed}"
-        self._config = (CASES if (CASES / f"{case}.yaml").exists() else FIRMS) / f"{case}.yaml"
+        self._config = config_of(case)
         self._settings = yaml.safe_load(self._config.read_text())
         self._function = self._settings["model"]["function"]
         if later:
@@ -82,7 +86,7 @@ class Book:
     def peer(self, runs: int) -> Trial:
         def attempt() -> Trial:
             truth, start = self._truth, time.process_time()
-            estimate = plain_process(self._table().read(self._factors), self._loss, runs, self.seed)
+            estimate = plain_process(self.table().read(self.factors), self.loss, runs, self.seed)
             return Trial(runs, estimate / truth - 1, seconds=time.process_time() - start)
 
         return self._saved(f"scikit-learn-{runs}", attempt)
@@ -91,7 +95,7 @@ class Book:
         return self._path(label).exists()
 
     def run(self, stage: str, *overrides: str) -> None:
-        if self._scratch is None:
+        if self.scratch is None:
             raise Unfinished
         logging.getLogger("capmodel").setLevel(logging.ERROR)
         own = (f"risks.scenarios={self.scenarios}", f"seed={self.seed}", f"model.function={self._function}")
@@ -111,18 +115,22 @@ class Book:
         return Trial(**json.loads(self._path(label).read_text()))
 
     @property
-    def _factors(self) -> list[str]:
+    def factors(self) -> list[str]:
         return list(self._settings["risks"]["factors"])
 
-    def _table(self) -> StoredTable:
+    def table(self) -> StoredTable:
         self.run("simulate")
         return StoredTable(self.folder / "simulate" / "scenarios.parquet")
 
-    def _loss(self, factors: Columns) -> Array:
+    def components(self, factors: Columns) -> Columns:
         file, name = self._function.split(":")
         model = getattr(importlib.import_module(f"benchmarks.{self._config.parent.name}.{Path(file).stem}"), name)
-        parts = [model(take(factors, rows)) for rows in slices(length(factors), 4_096)]
-        return np.concatenate([sum(part.values()) if isinstance(part, dict) else part for part in parts])
+        losses = model(factors)
+        return losses if isinstance(losses, dict) else {"loss": losses}
+
+    def loss(self, factors: Columns) -> Array:
+        blocks = [self.components(take(factors, rows)) for rows in slices(length(factors), 4_096)]
+        return np.concatenate([sum(block.values()) for block in blocks])
 
     @cached_property
     def _truth(self) -> float:
@@ -130,7 +138,7 @@ class Book:
         path = SAVED / "truth" / f"{self._name}.json"
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
-            losses = [self._loss(block) for block in self._table().blocks(self._factors)]
+            losses = [self.loss(block) for block in self.table().blocks(self.factors)]
             path.write_text(json.dumps(value_at_risk(np.concatenate(losses))))
         return float(json.loads(path.read_text()))
 

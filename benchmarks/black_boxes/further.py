@@ -8,6 +8,8 @@ from scipy.special import ndtr
 from benchmarks.black_boxes import models
 from capmodel.arrays import Array, Columns
 
+Model = Callable[[Columns], Array | Columns]
+
 
 def reinsured(factors: Columns) -> dict[str, Array]:
     """A non-life insurer with two catastrophe layers and a stop loss, from a reinsurer that may fail."""
@@ -47,16 +49,19 @@ def wide(factors: Columns) -> Array:
     return loss
 
 
-def _a_quarter_later(model: Callable[[Columns], Array]) -> Callable[[Columns], Array]:
+def a_quarter_later(model: Model) -> Model:
     """Markets have moved every kink and jump, the book has grown, and each exposure has changed a little."""
 
-    def later(factors: Columns) -> Array:
+    def later(factors: Columns) -> Array | Columns:
         rng = np.random.default_rng(2)
         moves = {name: rng.normal(0, 0.2, 1) for name in sorted(factors)}
         moved = {name: moves[name] + rng.normal(1, 0.04) * factors[name] for name in sorted(factors)}
-        return 1.05 * (model(moved) - model(moves))
+        losses, base = model(moved), model(moves)
+        if isinstance(losses, dict):
+            return {name: 1.05 * (losses[name] - base[name]) for name in losses}
+        return 1.05 * (losses - base)
 
     return later
 
 
-life_later, two_sided_later, cliff_later = map(_a_quarter_later, (models.life, models.two_sided, models.cliff))
+life_later, two_sided_later, cliff_later = map(a_quarter_later, (models.life, models.two_sided, models.cliff))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, kw_only=True)
 class Constants:
-    # The parts that can be switched off.
+    # The parts that benchmarks/learning_parts.py switches off in turn.
     by_component: bool = True
     warp: bool = True
     warp_offset: bool = True
