@@ -36,7 +36,7 @@ class Constants:
     warp_knots: int = 16
     warp_roughness: float = 3.0  # the penalty on the total variation of its log slope
     warp_refinement: float = 0.5  # the share of the knots that go where the slope changes
-    offset_sd: float = 0.3  # the prior sd of the linear part that is left outside it, shared out by each input's slope
+    offset_sd: float = 0.15  # the prior sd of the linear part that is left outside it, shared out by each input's slope
     fewest_tied: int = 6  # results at one extreme value, for that to be taken as a floor or a cap
 
     # The search for terms. Each price is a gain above the best that chance gives among so many candidates.
@@ -83,7 +83,7 @@ class Constants:
 
     # Acquisition.
     sharpness: float = 0.55  # the power of p(1 − p); a half is Neyman's optimum if the forecast is right
-    defensive_share: float = 0.08  # of the targeted runs, spread over all scenarios whatever their sd
+    defensive_share: float = 0.05  # of the targeted runs, spread over all scenarios whatever their sd
     undecided_share: float = 0.1  # the most that goes to scenarios which only their wide bounds leave undecided
     first_round: tuple[int, float] = (50, 1.2)  # runs, and more for each factor
     first_round_with_prior: int = 44
