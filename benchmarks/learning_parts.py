@@ -31,7 +31,7 @@ PARTS = {
     "by_component": ("mutual", 250),
     "warp": ("mutual", 250),
     "warp_offset": ("mutual", 250),
-    "censoring": ("defaulting", 250),
+    "censoring": ("burnt-through", 250),
     "kinks": ("life-30", 400),
     "hinges": ("reinsurer", 250),
     "layers": ("reinsurer", 250),

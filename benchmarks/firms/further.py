@@ -1,4 +1,4 @@
-"""The synthetic firms a quarter later, and one with any number of funds."""
+"""Variants of the synthetic firms: a quarter later, with any number of funds, and with a floor."""
 
 import numpy as np
 
@@ -15,3 +15,8 @@ def funds(f, count):
         return {f"fund_{at}": models._fund(f, np.random.default_rng([2, at]), 2000 / count) for at in range(count)}
 
     return models._from_base(parts, f)
+
+
+def burnt_through(f):
+    """`mutual`, whose shareholder meets only each fund's loss beyond 10."""
+    return {name: np.maximum(loss - 10, 0) for name, loss in models.mutual(f).items()}

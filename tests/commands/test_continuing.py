@@ -120,7 +120,7 @@ def test_a_hand_off_asks_for_nothing_more_where_a_replay_would_choose_otherwise(
         asked = answer(job)
     job.run("proxy-fit")
     # As on a processor that rounds differently, every draw would now be another.
-    monkeypatch.setattr("capmodel.proxies.learning.learner.systematic", lambda *_: pytest.fail("it drew again"))
+    monkeypatch.setattr("capmodel.proxies.learning.design.systematic", lambda *_: pytest.fail("it drew again"))
     monkeypatch.setattr("capmodel.proxies.learning.trainer._PROBES", 99)
     assert job.run("proxy-fit", "--force")["heavy_runs_in_all_stages"] == asked == answer(job) == 80
     assert job.run("proxy-fit", "spend.runs=120")["stopped"] == "trips spent"

@@ -254,7 +254,7 @@ class Residual:
     def is_unrefuted(self, step: Step) -> bool:
         """A prior's step has proved itself once, so it stays while few of today's results lie beyond it."""
         beyond = np.count_nonzero(step.shape(self._x[self._old :]))
-        return beyond < self._constants.fewest_beyond or self.gain(step) > self.price(step) / 2
+        return bool(beyond < self._constants.fewest_beyond or self.gain(step) > self.price(step) / 2)
 
     def sharpened(self, start: Hinge | Step) -> Hinge | Step:
         moved = self._turned(start)

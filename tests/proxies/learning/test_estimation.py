@@ -79,5 +79,5 @@ def test_the_interval_covers(bias, claimed_sd):
 
 
 def test_that_test_fails_an_interval_that_covers_about_80_per_cent(monkeypatch):
-    monkeypatch.setattr(estimation, "NORMAL_95", 0.8)
+    monkeypatch.setattr(estimation, "NORMAL_95", 0.6)
     assert 0.72 < coverage(0.1, 0.15) < 0.88

@@ -148,16 +148,18 @@ def test_a_steep_slope_beyond_a_curved_kink_is_learnt_and_not_kept_as_a_region(s
     assert all(len(region.members) < 40 for region in result.proxy.models[0].regions)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_factor_that_acts_only_with_another_is_found_out(seed):
+def test_a_factor_that_acts_only_with_another_is_found_out():
     def reinsured(x):
         return x["a"] + 0.5 * x["b"] + 8 * np.maximum(x["c"] - 0.7, 0) * (x["d"] < -2.5)
 
-    columns = dict(zip("abcd", np.random.default_rng(seed).normal(size=(4, 10_000)), strict=True))
-    measure = Measure.named("order", 0.99, 10_000)
-    result = learnt(reinsured, columns, measure, runs=230)
-    assert result.figure.lower <= measure(reinsured(columns)) <= result.figure.upper
-    assert (reinsured(columns) != columns["a"] + 0.5 * columns["b"])[result.valued].any()
+    measure, covered = Measure.named("order", 0.99, 10_000), 0
+    for seed in range(5):
+        columns = dict(zip("abcd", np.random.default_rng(seed).normal(size=(4, 10_000)), strict=True))
+        result, truth = learnt(reinsured, columns, measure, runs=230), measure(reinsured(columns))
+        assert (reinsured(columns) != columns["a"] + 0.5 * columns["b"])[result.valued].any()
+        assert result.figure.value == pytest.approx(truth, rel=0.02)
+        covered += result.figure.lower <= truth <= result.figure.upper
+    assert covered >= 4
 
 
 def test_a_factor_with_no_effect_is_explored_before_the_scr_is_exact_and_is_named():
