@@ -32,11 +32,10 @@ PARTS = {
     "warp": ("mutual", 250),
     "warp_offset": ("mutual", 250),
     "censoring": ("burnt-through", 250),
-    "kinks": ("life-30", 400),
-    "hinges": ("reinsurer", 250),
-    "layers": ("reinsurer", 250),
+    "kinks": ("life-30", 250),
+    "hinges": ("two-sided", 150),
     "steps": ("cliff", 250),
-    "products": ("life-12", 250),
+    "products": ("two-sided", 150),
     "anomalies": ("trigger", 600),
     "market_move": ("life-12", 100),
 }
@@ -75,7 +74,7 @@ def errors(case: str, runs: int, without: str | None, later: bool) -> tuple[floa
         result = learnt(case, runs, seed, without, later)
         error = np.abs(result.proxy.loss(take(fresh, near)) - losses[near]).mean()
         found.append([error, result.figure.upper - result.figure.lower])
-    error, width = np.exp(np.log(np.maximum(np.array(found) / scr, 1e-4)).mean(axis=0))
+    error, width = np.exp(np.log(np.maximum(np.array(found) / scr, 1e-5)).mean(axis=0))
     return error, width
 
 
@@ -84,4 +83,4 @@ if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:
         case, runs = PARTS[part]
         both = zip(*(errors(case, runs, without, part == "market_move") for without in (None, part)), strict=True)
-        row(f"`{part}`", case, runs, *(f"{each:.2%}" for pair in both for each in pair))
+        row(f"`{part}`", case, runs, *(f"{each:.3%}" for pair in both for each in pair))

@@ -16,7 +16,6 @@ class Constants:
     censoring: bool = True
     kinks: bool = True
     hinges: bool = True
-    layers: bool = True
     steps: bool = True
     products: bool = True
     anomalies: bool = True
@@ -46,9 +45,7 @@ class Constants:
     step_price: float = 30.0
     factor_price: float = 7.0  # for each further factor in a plane
     price_doubles: int = 400  # results; the kernel is never quite right, so a spurious term's gain grows with them
-    scarcity_price: float = (
-        3.0  # times the inputs for each result: with few, the kernel is overfitted and gains mislead
-    )
+    scarcity_price: float = 3.0  # times the inputs for each result: with few, the kernel is overfitted
     fewest_beyond: int = 4  # results on each side of a plane
     least_size: float = 3e-4  # a smaller term is rounding
     most_planes: int = 24

@@ -112,15 +112,6 @@ def _new_planes(
             if judge.worth(term) > (constants.new_since_prior if process.inherited and isinstance(term, Step) else 0):
                 found.append(term)
                 judge = Residual(process, whiteners[0], terms + found, constants)
-        if len(found) == before and constants.hinges and constants.layers:
-            pairs = [
-                rest.best_pair(columns[:, : len(starts)]) for rest, columns in zip((judge, scout), white, strict=True)
-            ]
-            layers = [
-                _layer(process, whiteners[0], terms + found, [Hinge(*starts[at]) for at in pair], constants)
-                for pair in dict.fromkeys(pairs)
-            ]
-            found += next(filter(None, layers), [])
         if len(found) == before or len(found) >= room:
             break
     return found
@@ -130,16 +121,6 @@ def _steps_around(x: Array, suspects: Sequence[Array], constants: Constants) -> 
     """One for each group. The other groups say nothing of it, since they may be beyond its step as well."""
     ordinary = ~np.any(suspects, axis=0)
     return [step_between(x[ordinary | own], own[ordinary | own], (), constants.stray_tilt) for own in suspects]
-
-
-def _layer(process: Process, whitener: Array, terms: list[Term], pair: list[Term], constants: Constants) -> list[Term]:
-    """Two hinges, if each is worth its price beside the other. The two ends of a layer are of no use one at a time."""
-    worths = [0.0, 0.0]
-    for at in (0, 1, 0, 1):
-        rest = Residual(process, whitener, [*terms, pair[1 - at]], constants)
-        pair[at] = rest.refitted(pair[at])
-        worths[at] = rest.worth(pair[at])
-    return pair if min(worths) > 0 else []
 
 
 def _with_ramps_as_steps(process: Process, whitener: Array, terms: list[Term], constants: Constants) -> list[Term]:
@@ -216,17 +197,6 @@ class Residual:
     def gains(self, white: Array) -> Array:
         """Of each whitened column alone."""
         return self._fits(white)[1]
-
-    def best_pair(self, white: Array) -> tuple[int, int]:
-        """Among the starting planes' whitened hinges, the two parallel ones that together explain most."""
-        cleared = self._cleared(white).T.reshape(-1, len(_LEVELS), len(white))
-        gram = cleared @ cleared.transpose(0, 2, 1)
-        sizes = np.sqrt(np.einsum("dii->di", gram)) + 1e-30
-        pull, cosine = cleared @ self.residual / sizes, gram / sizes[:, :, None] / sizes[:, None, :]
-        first, second = pull[:, :, None], pull[:, None, :]
-        explained = (first**2 + second**2 - 2 * cosine * first * second) / np.maximum(1 - cosine**2, 1e-6)
-        direction, low, high = np.unravel_index(np.argmax(np.triu(explained, 1)), explained.shape)
-        return int(direction * len(_LEVELS) + low), int(direction * len(_LEVELS) + high)
 
     def gain(self, term: Term) -> float:
         return self._fit_of(term)[1]

@@ -135,6 +135,18 @@ def test_a_floor_along_a_curved_surface_is_learnt_as_censoring():
     assert errors.mean() < 0.5 * fitted(guarantee, censoring=False)[1].mean()
 
 
+def test_a_cover_that_seldom_pays_is_censored_and_not_a_set_of_outliers():
+    model, errors = fitted(lambda x: -np.maximum(x[0] + 0.5 * x[1] + 0.1 * x[2] ** 2 - 2, 0))
+    assert (model.warp.cap, model.regions) == (0, ())
+    assert errors.mean() < 0.02
+
+
+def test_two_rare_jumps_in_an_exact_fit_become_two_steps():
+    model, errors = fitted(lambda x: x[0] - x[1] + 9 * (x[2] > 1.8) + 5 * (x[0] + x[1] > 2.5))
+    assert (len(model.process.steps), model.regions) == (2, ())
+    assert np.quantile(errors, 0.95) < 1e-3
+
+
 def test_a_step_puts_no_point_surely_on_the_wrong_side():
     (step,) = fitted(lambda x: 0.5 * x[2] + 0.03 * x[1] ** 2 + (x[0] + x[1] > 1.5))[0].process.steps
     x = np.random.default_rng(3).normal(size=(20_000, 3))
