@@ -207,7 +207,8 @@ def test_a_saved_proxy_is_a_prior_for_a_book_with_another_factor_and_other_compo
 
     columns = X | {"d": np.random.default_rng(1).normal(size=COUNT)}
     result = learnt(later, columns, prior=prior, runs=30)
-    assert result.figure.value == pytest.approx(MEASURE(later(columns)["loss"]), rel=2e-3)
+    assert result.figure.lower <= MEASURE(later(columns)["loss"]) <= result.figure.upper
+    assert result.figure.margin < 0.6 * learnt(later, columns, runs=30).figure.margin
     assert result.valuation["loss:new"] == pytest.approx(0.2 * columns["d"], abs=0.1)
 
 
