@@ -1,0 +1,2 @@
+extends: learning.yaml
+model: {function: model.py:noisy}
