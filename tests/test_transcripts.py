@@ -44,9 +44,9 @@ def printed(job, command):
 
 
 def lines_of(text):
-    """Warnings, and intervals in brackets, come and go with the learner's draws."""
+    """Warnings, intervals in brackets and two kinds of line come and go with the learner's draws."""
     lines = (" ".join(re.sub(r" \([^)]*\d to [^)]*\)", "", line).split()) for line in text.splitlines())
-    return [line for line in lines if not line.startswith("warning:")]
+    return [line for line in lines if not line.startswith(("warning:", "Surprises", "Stand-alone SCRs confirmed"))]
 
 
 def assert_alike(found, shown, tolerance):
