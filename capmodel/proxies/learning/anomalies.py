@@ -17,6 +17,7 @@ from capmodel.proxies.learning.inputs import affine
 
 _ALIKE = 0.25  # the least cosine between an outlier and the mean of its region
 _MOST_REGIONS, _MOST_OUTSIDERS = 6, 1_000
+_FEWEST_FOR_WIDTH = 8  # members, whose range then spans most of their region
 NO_SIDE = -1e3
 
 
@@ -84,13 +85,11 @@ def outlier_log_density(excess: Array, results: int) -> float:
     return float(labels - len(excess) * (np.log(2 * np.abs(excess).mean()) + 1))
 
 
-def regions_of(members: Array, excess: Array, outsiders: Array, constants: Constants) -> tuple[Region, ...]:
-    groups = alike_groups(members, excess)
-    return tuple(_classified(members[group], excess[group], outsiders, constants.side_price) for group in groups)
-
-
-def alike_groups(members: Array, excess: Array) -> list[list[int]]:
-    """The outliers that lie in much the same direction, with an excess of one kind."""
+def alike_groups(members: Array, excess: Array, watched: Array) -> list[list[int]]:
+    """The outliers with an excess of one kind that lie in much the same direction, or in one `watched` region."""
+    members = members.copy()
+    for number in np.unique(watched[watched > 0]):
+        members[watched == number] = members[watched == number].mean(axis=0)
     kinds = np.sign(excess) * (1 + (np.abs(excess) > 1e50))
     directions = members / np.maximum(np.linalg.norm(members, axis=1, keepdims=True), 1e-12)
     groups: list[list[int]] = []
@@ -105,7 +104,7 @@ def alike_groups(members: Array, excess: Array) -> list[list[int]]:
     return groups
 
 
-def _classified(members: Array, excess: Array, outsiders: Array, side_price: float) -> Region:
+def classified(members: Array, excess: Array, outsiders: Array, constants: Constants) -> Region:
     """The most probable classifier. It starts from the members' own box, whose needless sides then fall away."""
     from scipy import optimize
 
@@ -114,6 +113,10 @@ def _classified(members: Array, excess: Array, outsiders: Array, side_price: flo
     mirrored = np.hstack([points, -points])
     # More members can support sharper edges.
     sharpness, slope_variance = min(4 + len(members) / 4, 16), 0.5 + len(members) ** 2 / 50
+    if len(members) >= _FEWEST_FOR_WIDTH:  # and a narrow band needs them, or no point would be well inside both
+        widths = np.ptp(members, axis=0)
+        sharpness /= np.clip(widths[widths > 0].min(initial=1), 0.1, 1)
+    side_price = constants.side_price
     precisions = np.append(np.ones(count), 0.01) / slope_variance
 
     def cost(values: Array) -> tuple[float, Array]:

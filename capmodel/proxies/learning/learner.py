@@ -155,7 +155,7 @@ class Learner:
         if not self._posterior.fresh:
             self._posterior.refresh(whole=True)
         standing = self._assess()
-        warnings = self._rule.warnings(standing, self._stopped, len(self._record))
+        warnings = self._rule.warnings(standing, self._stopped, self._rounds[-1].explored)
         return outcome(
             self._assessor.concluded(standing),
             self._pool,

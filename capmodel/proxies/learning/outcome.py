@@ -181,12 +181,13 @@ def _warnings(
     if not standing.mapped:
         yield (
             "Some heavy runs were far from what the others implied, and the region around them is not yet mapped. "
-            "The interval has been widened for it. Allow more runs, and look at those scenarios."
+            "The interval has been widened for it. Allow more runs, and look at the rows of valued.parquet that are "
+            "marked `surprise`."
         )
     elif trainer.outliers:
         yield (
             "The loss leaves its usual pattern in a small region, which was mapped. Look at the surprises; if the "
-            "cause is known, name it under `watch` so that later runs are sure to find it."
+            "cause is known, see that `watch` names it, so that later runs are sure to find it."
         )
     if idle and not standing.everything_valued and not any(each.any() for each in pool.watched.values()):
         yield (

@@ -61,7 +61,7 @@ class StoppingRule:
             return False
         return undecided > 0.6 * earlier[-1] or undecided > 10 * self.schedule.default_cap
 
-    def warnings(self, standing: Standing, stopped: str, runs: int) -> Iterator[str]:
+    def warnings(self, standing: Standing, stopped: str, explored: int) -> Iterator[str]:
         undecided = int(standing.undecided[0].sum())
         if stopped == RUNS_SPENT and self._uncapped:
             yield (
@@ -86,8 +86,7 @@ class StoppingRule:
                 f"those results allow. A further round of {self.problem.constants.least_round} runs or more would "
                 f"narrow its interval{to_exact}. Raise `{key}` to go on."
             )
-        explored = round(sum(self.schedule.explored.values()))
-        scant = explored < self.schedule.quota / 2 or not undecided
+        scant = sum(self.schedule.explored.values()) < self.schedule.quota / 2 or not undecided
         # A what-if goes on from the run's own exploring, and does not seek an exact figure.
         following = self.problem.same_model and self.problem.tolerance is not None
         if scant and not following and not standing.explored and not standing.everything_valued:

@@ -125,8 +125,12 @@ class Trainer:
                 )
         points = self.inputs(values)
         noises = {name: self._noise_of(name, record, each)[distinct] for name, each in components.items()}
+        columns = as_columns(values, self.inputs.factors)
+        watched = np.zeros(len(values), dtype=int)
+        for number, region in enumerate(self._problem.watch.values(), 1):
+            watched[np.nan_to_num(region(columns)) != 0] = number
         tasks = [
-            (self._fits.get(name), TrainingData(points, each, noises[name], self.spread), self._constants)
+            (self._fits.get(name), TrainingData(points, each, noises[name], self.spread, watched), self._constants)
             for name, each in results.items()
         ]
         workers = self._workers.only_if(len(tasks) >= _WORTH_PROCESSES)

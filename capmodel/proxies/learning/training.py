@@ -8,9 +8,9 @@ import numpy as np
 from capmodel.arrays import Array
 from capmodel.proxies.learning.anomalies import (
     alike_groups,
+    classified,
     outlier_log_density,
     outliers_left_out,
-    regions_of,
     robust_sd,
 )
 from capmodel.proxies.learning.constants import Constants
@@ -36,6 +36,7 @@ class TrainingData:
     results: Array  # `RUIN` where infinite
     noise: ComponentNoise
     spread: float  # of the whole loss, against which an error is material or not
+    watched: Array  # the number, from 1, of a watched region in which each lies; or 0
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,7 @@ def refitted(before: ComponentFit | None, data: TrainingData, constants: Constan
     search = count >= constants.search_growth * before.searched
     steps = constants.first_tuning if fresh else constants.tuning
     if constants.anomalies and fresh:
-        rows = np.flatnonzero(~ruined & ~_thinned(retired, ~ruined, constants))
-        first = _holding(before.warped, data, rows, constants)
-        aside[rows] = outliers_left_out(first.process, 3.5, constants.material * data.spread / first.warp.scale)
+        aside = _first_outliers(before, data, ~ruined & ~_thinned(retired, ~ruined, constants), constants)
     elif constants.anomalies and added:  # a batch may hold only repeats
         new = np.arange(len(before.aside), count)
         aside[new] = _outliers(before.model, data, new, constants)
@@ -103,7 +102,7 @@ def refitted(before: ComponentFit | None, data: TrainingData, constants: Constan
             )
     if aside.any() and constants.most_results > aside.sum() >= 1.25 * tried:
         rows, excess = np.flatnonzero(aside), _excess(best, data, aside)
-        groups = alike_groups(data.points.compressed[rows], excess)
+        groups = alike_groups(data.points.compressed[rows], excess, data.watched[rows])
         suspects = [np.isin(np.flatnonzero(ordinary), rows[group]) for group in groups]
         rival, tried = fitted(best, ordinary, suspects), len(rows)
         apart = best.log_density(constants) + outlier_log_density(excess, int(ordinary.sum()))
@@ -185,6 +184,19 @@ def _improved(
     return tuned(model, constants.tuning, constants) if suspects else model
 
 
+def _first_outliers(start: ComponentFit, data: TrainingData, used: Array, constants: Constants) -> Array:
+    """The runs in a watched region lie so close that they would vouch for one another, so the rest judge them."""
+    judged = used & (data.watched > 0)
+    judged &= 2 * judged.sum() < used.sum()
+    rows, aside = np.flatnonzero(used & ~judged), np.zeros(len(used), dtype=bool)
+    first = _holding(start.warped, data, rows, constants)
+    aside[rows] = outliers_left_out(first.process, 3.5, constants.material * data.spread / first.warp.scale)
+    if judged.any():
+        first = _holding(start.warped, data, rows[~aside[rows]], constants)
+        aside[judged] = _outliers(ComponentModel(first.process, first.warp), data, np.flatnonzero(judged), constants)
+    return aside
+
+
 def _outliers(model: ComponentModel, data: TrainingData, rows: Array, constants: Constants) -> Array:
     """Which of these results are far from the process's prediction, on either side of any step."""
     points, process = data.points[rows], model.process
@@ -213,7 +225,9 @@ def _with_regions(model: WarpedProcess, data: TrainingData, members: Array, cons
     if not members.any():
         return ComponentModel(model.process, model.warp)
     points = data.points.compressed
-    regions = regions_of(points[members], _excess(model, data, members), points[~members], constants)
+    inside, excess = points[members], _excess(model, data, members)
+    groups = alike_groups(inside, excess, data.watched[members])
+    regions = tuple(classified(inside[group], excess[group], points[~members], constants) for group in groups)
     return ComponentModel(model.process, model.warp, regions)
 
 

@@ -162,6 +162,18 @@ def test_a_factor_that_acts_only_with_another_is_found_out():
     assert covered >= 4
 
 
+def test_a_narrow_watched_trigger_that_holds_the_scr_is_mapped_and_settled():
+    def within(x, reach):
+        return (np.abs(x["b"] - 0.5) < reach) & (np.abs(x["c"] - 0.5) < reach)
+
+    def loss(x):
+        return 3 * x["a"] + x["b"] + 0.5 * x["c"] + 40 * within(x, 0.2)
+
+    result = learnt(loss, runs=500, watch={"corner": lambda x: within(x, 0.25)})
+    assert (result.figure.value, result.figure.exact) == (pytest.approx(MEASURE(loss(X))), True)
+    assert result.figure.value > 35
+
+
 def test_a_factor_with_no_effect_is_explored_before_the_scr_is_exact_and_is_named():
     result = learnt(lambda x: 3 * x["a"] + x["b"])
     assert result.figure.exact

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from capmodel.proxies.learning.anomalies import regions_of
+from capmodel.proxies.learning.anomalies import classified
 from capmodel.proxies.learning.constants import Constants
 from capmodel.proxies.learning.gp import LEVEL, Discrepancy, Process, precision_of
 from capmodel.proxies.learning.inputs import Points, Scaling, affine, compressed
@@ -101,7 +101,8 @@ def fitted(loss, count=160, **constants):
     x, new = np.split(1.3 * np.random.default_rng(3).normal(size=(count + 500, 3)), [count])
     fit = None
     for seen in (count // 2, count * 3 // 4, count):
-        data = TrainingData(Points(x[:seen], KNOTS), loss(x[:seen].T), ComponentNoise.absent(seen), loss(x.T).std())
+        noise, unwatched = ComponentNoise.absent(seen), np.zeros(seen, dtype=int)
+        data = TrainingData(Points(x[:seen], KNOTS), loss(x[:seen].T), noise, loss(x.T).std(), unwatched)
         fit = refitted(fit, data, Constants(**constants))
     return fit.model, np.abs(fit.model.value(Points(new, KNOTS)) - loss(new.T))
 
@@ -166,7 +167,11 @@ def test_outliers_are_found_even_side_by_side():
     x = 1.3 * np.random.default_rng(4).normal(size=(300, 3))
     inside = (x[:, 0] > 1.2) & (x[:, 1] < -1.2)
     data = TrainingData(
-        Points(x, KNOTS), x[:, 2] + inside * (4 + np.sin(40 * x[:, 0])), ComponentNoise.absent(300), 1.0
+        Points(x, KNOTS),
+        x[:, 2] + inside * (4 + np.sin(40 * x[:, 0])),
+        ComponentNoise.absent(300),
+        1.0,
+        np.zeros(len(inside), dtype=int),
     )
     assert (refitted(None, data, Constants()).aside == inside).all()
 
@@ -174,7 +179,7 @@ def test_outliers_are_found_even_side_by_side():
 def test_a_region_finds_the_sides_of_a_corner_and_no_others():
     points = np.random.default_rng(0).normal([0.8, -0.5, 0, 0], size=(600, 4))
     inside = (points[:, 0] > 1) & (points[:, 1] < -0.7)
-    (region,) = regions_of(points[inside], np.ones(inside.sum()), points[~inside], Constants())[:1]
+    region = classified(points[inside], np.ones(inside.sum()), points[~inside], Constants())
     chance = np.exp(region.log_chance(np.array([[1.5, -1.2, 3.5, -3.5], [0.5, -1.2, 0, 0], [1.5, -0.2, 0, 0]])))
     assert chance[0] > 0.5
     assert chance[1:].max() < 0.05
