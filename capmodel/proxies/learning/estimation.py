@@ -183,13 +183,16 @@ def interval_of_counts(levels: Array, counts: Array, depth: float, margin: float
     ) else np.inf
 
 
-def all_out_by(forecast: Forecast, sds: float) -> tuple[Array, Array]:
-    """Each loss moved down and up by `sds`, and to its less likely side wherever that has a chance of a tenth."""
-    other = np.where(forecast.chance >= 0.1, forecast.other, forecast.value)
+def all_out_by(forecast: Forecast, sds: float, chance: float = 0.1) -> tuple[Array, Array]:
+    """Each loss moved down and up by `sds`, and to its less likely side wherever that has this chance."""
+    other = np.where(forecast.chance >= chance, forecast.other, forecast.value)
     return np.minimum(forecast.value, other) - sds * forecast.sd, np.maximum(forecast.value, other) + sds * forecast.sd
 
 
 def posterior_interval(forecast: Forecast, mass: Array, depth: float, sds: float) -> tuple[float, float]:
-    """For want of a design: the quantile if every loss were out the same way."""
-    lower, upper = all_out_by(forecast, sds)
+    """For want of a design: the quantile if every loss were out the same way.
+
+    No draw has tested a region's edge, so a side counts if its chance is that of one tail of the interval.
+    """
+    lower, upper = all_out_by(forecast, sds, chance=0.025)
     return float(at_depths(lower, mass, np.array([depth]))[0]), float(at_depths(upper, mass, np.array([depth]))[0])

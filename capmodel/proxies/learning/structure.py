@@ -104,9 +104,9 @@ def _new_planes(
                     if not step and len(inputs) == 1:
                         proposals.append(Hinge(plane, inputs))
                     open_ &= direction != direction[at]
-        if constants.steps and not found:
-            proposals += _steps_around(process.x[process.inherited :], suspects, constants)
         hopeful = [each for each in proposals if isinstance(each, Hinge) or judge.worth(each) > -15]
+        if constants.steps and not found:  # these may show their worth only once their height is fitted
+            hopeful += _steps_around(process.x[process.inherited :], suspects, constants)
         before = len(found)
         for term in sorted(map(judge.refitted, hopeful), key=judge.worth, reverse=True)[:3]:
             if judge.worth(term) > (constants.new_since_prior if process.inherited and isinstance(term, Step) else 0):
