@@ -19,7 +19,7 @@ import numpy as np
 
 from capmodel.arrays import Array, slices
 from capmodel.proxies.learning.depths import at_depths
-from capmodel.proxies.learning.proxy import Forecast
+from capmodel.proxies.learning.proxy import FAINT_REGION, Forecast
 
 LOGISTIC = np.pi / np.sqrt(3)  # a logistic law with this rate has an sd of 1
 NORMAL_95 = 1.96
@@ -192,7 +192,7 @@ def all_out_by(forecast: Forecast, sds: float, chance: float = 0.1) -> tuple[Arr
 def posterior_interval(forecast: Forecast, mass: Array, depth: float, sds: float) -> tuple[float, float]:
     """For want of a design: the quantile if every loss were out the same way.
 
-    No draw has tested a region's edge, so a side counts if its chance is that of one tail of the interval.
+    No draw has tested a region's edge, so the other side counts wherever the bounds allow for it.
     """
-    lower, upper = all_out_by(forecast, sds, chance=0.025)
+    lower, upper = all_out_by(forecast, sds, chance=FAINT_REGION)
     return float(at_depths(lower, mass, np.array([depth]))[0]), float(at_depths(upper, mass, np.array([depth]))[0])

@@ -24,7 +24,7 @@ RUIN = 1e100
 REMAINDER = ""
 CHUNK = 2_048  # points at a time, so that their features stay in the cache
 # Below these chances, the other side of a step and the inside of a region are left out of the bounds.
-_FAINT_STEP, _FAINT_REGION = 2e-4, 0.01
+_FAINT_STEP, FAINT_REGION = 2e-4, 0.01
 # A latent sd is carried through the warp by the chord over this many of them to each side.
 _CHORD = 4.0
 
@@ -92,7 +92,7 @@ class ComponentModel:
             alternatives.append(Alternative(rows, chance[rows], shift, np.minimum(shift, 0), np.maximum(shift, 0)))
         log_chances = [region.log_chance(points.compressed) for region in self.regions]
         for region, log_chance in zip(self.regions, log_chances, strict=True):
-            rows = np.flatnonzero(log_chance > np.log(_FAINT_REGION))
+            rows = np.flatnonzero(log_chance > np.log(FAINT_REGION))
             chance, excess = np.exp(log_chance[rows]), region.nearest_excess(points.compressed[rows])
             counted = np.where(chance > 0.5, excess, 0.0)
             value[rows] += counted
