@@ -23,7 +23,7 @@ from benchmarks.harness import command, gigabytes, heading, row
 from capmodel.arrays import Array, repeat
 
 NAMES = ("defaulting", "mutual", "hedged", "reinsurer", "group")
-FIRST_SEED, SEEDS = 1_001, 6
+FIRST_SEED, SEEDS = 1_001, 4
 MOVE = 0.5  # of the first market factor, in the what-if
 
 
