@@ -109,7 +109,8 @@ def shortfall_as_capital(firm: Firm, seed: int, loss: Array) -> Iterator[Case]:
     found, exact = capmodel.open_run(folder).summary(), shortfall(loss, 0.99) - less_mean * loss.mean()
     truth = firm.truth["es", "total", "loss"] - less_mean * firm.truth["mean", "total", "loss"]
     yield Case("`measure: es` at 99%", *ends(found, "scr", "ci"), truth, truth, found["standard_error"])
-    yield Case("`measure: es` at 99%, for the proxy's error", *ends(found, "scr"), exact, exact)
+    kind = "`measure: es` at 99% less the mean" if less_mean else "`measure: es` at 99%"
+    yield Case(f"{kind}, for the proxy's error", *ends(found, "scr"), exact, exact)
 
 
 def summary(cases: Sequence[Case]) -> dict[str, float]:
@@ -120,7 +121,7 @@ def summary(cases: Sequence[Case]) -> dict[str, float]:
         "cover": float(np.mean((lower - slack <= truth) & (truth <= upper + slack))),
         "width": float(np.median((upper - lower) / size)),
         "sampling": float(np.median(3.92 * error / size)),
-        "error": float(np.sqrt(np.mean(np.square((value - truth) / size)))),
+        "error": float(np.sqrt(np.nanmean(np.square((value - truth) / size)))),
     }
 
 
