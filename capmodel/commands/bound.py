@@ -13,6 +13,7 @@ from capmodel.arrays import BLOCK, COMPONENT, Array, Columns, length, slices, ta
 from capmodel.capital.balance.position import GroupLosses, Position
 from capmodel.capital.balance.sheet import component_names
 from capmodel.capital.bounds import Estimate, Proxy
+from capmodel.capital.figures import Figure
 from capmodel.engine.balance import funded_balance
 from capmodel.engine.context import Context
 from capmodel.engine.graph import BOUNDS, LOSSES, PROXY, SCENARIOS, Step, first_lacking
@@ -21,7 +22,7 @@ from capmodel.engine.settings import Settings
 from capmodel.engine.stage import Key, Stage
 from capmodel.errors import InputError, some
 from capmodel.files.config.values import Positive, Section, option
-from capmodel.files.store.parquet import StoredTable, TableWriter
+from capmodel.files.store.parquet import StoredTable, TableWriter, write_table
 from capmodel.parallel import Pool
 from capmodel.proxies.learning.group import learned_levels, saved_position
 from capmodel.proxies.observations import require_components
@@ -145,6 +146,7 @@ def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSet
         exact=position.modelled.exact,
         further_levels=learned_levels(measure, targets, position) or None,
     )
+    _restate_percentiles(out / "percentiles.parquet", measure.level, position.modelled)
     warnings += funding_warnings
     warnings += [
         f"`bound.{key}` has no effect with this proxy, which calibrates its own bounds."
@@ -160,6 +162,16 @@ def _passed_on(out: Path, context: Context, settled: Settled, settings: BoundSet
         es_upper=max(settled.shortfall.upper + position.added("upper"), capital.es),
     )
     return BoundResult(capital=with_solvency(capital, position), prudence=1.0, warnings=warnings)
+
+
+def _restate_percentiles(path: Path, level: float, scr: Figure) -> None:
+    """Where a percentile is the SCR, it takes the learner's interval in place of the scenarios' bounds."""
+    stored = StoredTable(path)
+    columns = {name: stored.column(name).copy() for name in stored.names}
+    stored.file.close(force=True)
+    same = (columns["level"] == level) & np.isclose(columns["loss"], scr.value, rtol=1e-12, atol=0)
+    columns["lower"][same], columns["upper"][same] = scr.lower, scr.upper
+    write_table(path, columns)
 
 
 def _write_losses(

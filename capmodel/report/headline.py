@@ -45,9 +45,11 @@ def cards(headline: Headline, money: Money) -> list[tuple[str, str, str]]:
     ratio, ends = held.solvency_ratio, (held.solvency_ratio_ci_lower, held.solvency_ratio_ci_upper)
     interval = f"95% interval {ends[0]:.1%} to {ends[1]:.1%}" if np.isfinite(ends).all() else "its error is not known"
     fenced = f"after {money(held.restricted_own_funds)} ring-fenced" if held.restricted_own_funds > 0 else ""
-    funds = "Own funds", money(held.own_funds), joined(money.unit, fenced)
+    low, high = held.own_funds_lower, held.own_funds_upper
+    noise = f"{money(low)} to {money(high)} for the model's noise" if headline.noise_margin and low < high else ""
+    funds = "Own funds", money(held.own_funds), joined(money.unit, fenced, noise)
     if held.tiers_bind:
-        available = f"of {money(held.own_funds)} available"
+        available = f"of {money(held.own_funds)} available" + (f" ({noise})" if noise else "")
         funds = "Eligible own funds", money(held.eligible_own_funds), joined(money.unit, available, fenced)
     cover = "Solvency ratio", f"{ratio:.0%}" if np.isfinite(ratio) else "none", interval
     return [scr, funds, cover, *_mcr_card(held, money)]

@@ -1,6 +1,7 @@
 """A stochastic model's own funds, carried from `learning` through the later stages."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -93,6 +94,7 @@ def test_a_fixed_seeds_declared_error_is_reported_to_the_board_and_the_validator
     page = (noisy.out / "report.html").read_text(encoding="utf-8")
     assert "results are noisy, which alone leaves the SCR in doubt by 0.56 either way" in page
     assert "more runs on the same paths would not" in page
+    assert re.search(r"99\.6\d* to 100\.\d+ for the model", page)
 
 
 def test_a_fixed_seeds_error_is_in_every_bound_and_once_in_a_moves_own_funds(noisy):

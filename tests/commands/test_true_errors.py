@@ -65,6 +65,8 @@ def test_a_learnt_proxy_s_intervals_hold_a_layer_and_a_stop_loss_that_cannot_los
             entity["scr_upper"],
         )
         assert part(job, "entity", entity["entity"])["standalone"] == entity["scr"]
+    (point,), bound = job.rows("target-exact/percentiles", level=0.995), job.run("bound")
+    assert [point["lower"], point["upper"]] == [bound["scr_lower"], bound["scr_upper"]]
     (point,) = job.rows("attribute/percentiles", name="funds", level=0.9)
     assert -np.inf < point["lower"] <= kth_largest(exact["assets"], 0.9) <= point["upper"] < np.inf
 
@@ -92,6 +94,7 @@ def test_a_way_that_the_model_refutes_is_left_out_with_its_chance(job):
     (stress,) = summary["reverse_stress"]
     assert [way["loss"] for way in stress["ways"]] == [pytest.approx(60, rel=0.01)]
     assert stress["probability"] == pytest.approx(stats.norm.sf(60 / 401**0.5), rel=0.1)
+    assert stress["ways"][0]["probability_upper"] < 1.2 * stress["probability"]
     assert "is left out, since the model loses only" in str(summary["warnings"])
 
 
@@ -135,7 +138,8 @@ def test_a_tail_that_the_proxy_missed_keeps_a_confirmed_interval_open(job):
     job.write("model.py", "def loss(f):\n    return 20 * abs(f['a']) + f['b']")
     proxy = "proxy: {method: given, loss: 20 * a + b, lower: 20 * a + b, upper: 20 * abs(a) + b}"
     job.config(TWO_NORMALS, PYTHON, proxy, "attribute: {confirm: true}")
-    assert job.run("attribute")["confirmed_standalones"] == ["a"]
+    summary = job.run("attribute")
+    assert not summary.get("confirmed_standalones") and "in doubt" in str(summary["warnings"])
     a, (point,) = job.table("simulate/scenarios")["a"], job.rows("attribute/percentiles", name="a", level=0.995)
     assert point["lower"] == pytest.approx(20 * kth_largest(a, 0.995))
     assert point["lower"] + 2 < 20 * kth_largest(abs(a), 0.995) <= point["upper"] + 0.1

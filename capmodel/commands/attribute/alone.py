@@ -73,8 +73,11 @@ class MovingAlone:
                 wanted[risk] = {name: np.append(self.base[name], deciding)}
         return wanted
 
-    def settle(self, risk: str, stresses: Columns, losses: Array) -> None:
-        """Take in the model's `losses` in the scenarios that `stresses_in_doubt` gave for this risk."""
+    def settle(self, risk: str, stresses: Columns, losses: Array) -> bool:
+        """Take in the model's `losses` in the scenarios that `stresses_in_doubt` gave for this risk.
+
+        Returns whether its stand-alone SCR is no longer in doubt.
+        """
         ((name, points),) = stresses.items()
         measure, curve, results = self.split.measure.for_risks([risk]), self._curves[name], losses - losses[0]
         errors, order = np.append(0.0, (results - curve(points).loss)[1:]), np.argsort(points)
@@ -93,6 +96,7 @@ class MovingAlone:
             scr=standalone_scr(as_far_off_as(loss, scr_figure), measure),
             distribution=widened.distribution.agreeing_with(scr_figure, measure.level),
         )
+        return bool(scr_figure.margin <= _IN_DOUBT * abs(self.split.window.scr))
 
     def _one(self, name: str, measure: Measure) -> Standalone:
         values = self.split.scenarios.column(name)

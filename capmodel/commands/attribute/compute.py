@@ -269,7 +269,9 @@ def _confirm(confirmer: Confirmer, alone: MovingAlone, reverse: Sequence[Ways], 
     """In two rounds at most, the reverse scenarios first. Returns the risks whose stand-alone SCRs were settled."""
     if not confirmer.has_room:
         return []
-    settled, stresses = [], alone.stresses_in_doubt()
+    settled: list[str] = []
+    in_doubt: list[str] = []
+    stresses = alone.stresses_in_doubt()
     for risks in (stresses, {}):
         wanted: dict[str | tuple[int, int], Columns] = {
             (which, at): scenario for which, ways in enumerate(reverse) for at, scenario in ways.unconfirmed().items()
@@ -284,8 +286,12 @@ def _confirm(confirmer: Confirmer, alone: MovingAlone, reverse: Sequence[Ways], 
             if isinstance(key, tuple):
                 reverse[key[0]].confirm(key[1], valuation)
             elif np.isfinite(losses := alone.split.sheet.diversified_loss(valuation)).all():
-                alone.settle(key, risks[key], losses)
-                settled.append(key)
+                (settled if alone.settle(key, risks[key], losses) else in_doubt).append(key)
+    if in_doubt:
+        warnings.append(
+            f"heavy runs left the stand-alone SCR of {some(in_doubt)} in doubt, since the proxy has its tail in the "
+            "wrong place. See its interval, and allow more runs."
+        )
     return settled
 
 

@@ -63,7 +63,7 @@ class Ways:
     points: list[Array]
     rng: np.random.Generator
     confirmed: dict[int, float] = field(default_factory=dict)  # by position, the model's loss at the point
-    largest_error: float = 0.0  # of the cheap loss, in those runs
+    errors: dict[int, float] = field(default_factory=dict)  # by position, the cheap loss's largest in those runs
     _moved: dict[int, Array] = field(default_factory=dict)
 
     def unconfirmed(self) -> dict[int, Columns]:
@@ -83,7 +83,7 @@ class Ways:
         """Take in the model's result for a scenario of `unconfirmed`. The run that is nearer to the amount is kept."""
         loss, point = float(self.search.sheet.diversified_loss(valuation)[0]), self._moved[at]
         if np.isfinite(error := abs(loss - self._cheap_loss(point))):
-            self.largest_error = max(self.largest_error, error)
+            self.errors[at] = max(self.errors.get(at, 0.0), error)
         if at not in self.confirmed or abs(loss - self.amount) < abs(self.confirmed[at] - self.amount):
             self.points[at], self.confirmed[at] = point, loss
 
@@ -163,8 +163,9 @@ class ReverseSearch:
             return ReverseSolution(stress, [], [missed] if in_run else [])
 
         def off_by(points: Array) -> Array:
-            """No less than heavy runs have shown."""
-            return np.maximum(margin(self.at(points)) if margin else 0.0, ways.largest_error)
+            """No less than heavy runs have shown for the way to which each belongs."""
+            shown = [ways.errors.get(at, 0.0) for at in range(len(ways.points))] @ memberships(ways.points, points)[:-1]
+            return np.maximum(margin(self.at(points)) if margin else 0.0, shown)
 
         if isinstance(self._space, NormalScores):
             chance = self._counted(self._space, points, amount)
@@ -216,9 +217,10 @@ class ReverseSearch:
         order = np.argsort(-chance.value[:-1], kind="stable")
         listed = [at for at in order if chance.value[at] >= _LEAST_SHARE * chance.value[-1]]
         refuted = [at for at in listed if ways.confirmed.get(at, amount) < _REFUTED * amount]
+        remedy = "allow more runs" if cheap.basis == "proxy" else "add `proxy: {method: learning}`"
         warnings = [
-            f"a scenario in which the proxy loses {number(amount)} is left out, since the model loses only "
-            f"{number(ways.confirmed[at], 3)} there. The proxy is poor so far out: allow more runs."
+            f"a scenario in which the {cheap.basis} loses {number(amount)} is left out, since the model loses only "
+            f"{number(ways.confirmed[at], 3)} there. The {cheap.basis} is poor so far out: {remedy}."
             for at in refuted
         ]
         listed, chance = [at for at in listed if at not in refuted], _without(chance, refuted)

@@ -157,4 +157,8 @@ def _uncertainty(steps: Sequence[StepFigures], money: Money) -> str:
     worst = np.max(
         [max(each.upper - each.change, each.change - each.lower) + 1.96 * each.standard_error for each in steps]
     )
-    return f" A step could be out by {money.at_most(worst)}." if np.isfinite(worst) else " Their errors are not known."
+    return (
+        f" A step could be out by {money.at_most(worst)}, with sampling error."
+        if np.isfinite(worst)
+        else " Their errors are not known."
+    )
