@@ -78,7 +78,7 @@ class Study:
     def prior(self) -> None:
         heading("A quarter later: a prior and 200 runs", *ACCURACY)
         for case in ("group", "mutual", "life-30", "cliff", "life-12"):
-            _, trials = self.each(case, _capped(400), self._a_quarter_later)
+            _, trials = self.each(case, _capped(400), self._a_quarter_later, times=0.5 if case == "group" else 1)
             row(case, *_accuracy(trials))
 
     def _a_quarter_later(self, book: Book) -> Trial:
@@ -97,8 +97,8 @@ class Study:
 
     def peers(self) -> None:
         heading("RMS error from 400 runs", "`stepwise`", "scikit-learn", "Runs to exact by `stepwise`")
-        for case in ("life-12", "life-30", "cliff", "with-profits", "mutual"):
-            *capped, exact = self.each(case, _stepwise_400, lambda book: book.peer(400), _stepwise, times=0.25)
+        for case in ("life-12", "life-30", "cliff"):
+            *capped, exact = self.each(case, _stepwise_400, lambda book: book.peer(400), _stepwise, times=0.5)
             row(case, *(_accuracy(trials)[0] for trials in capped), _runs(exact))
 
 
