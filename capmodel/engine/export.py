@@ -1,5 +1,6 @@
 """A run's headline figures and tables, for a spreadsheet."""
 
+import logging
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +14,8 @@ from capmodel.report.results.base import Headline
 from capmodel.report.wording import joined
 from capmodel.report.workbook import OF_REQUIREMENT, UNIT, workbook
 
+log = logging.getLogger(__name__)
+
 _MOST_ROWS = 100_000
 
 
@@ -23,7 +26,11 @@ def _tables(whole: Overview, stages: Mapping[str, Stage]) -> dict[str, Mapping[s
     tables: dict[str, Mapping[str, Any]] = {"summary": {"figure": list(figures), "value": list(figures.values())}}
     for stage in whole.results:
         for name in run.tables(stage):
-            if name not in stages[stage].by_scenario and run.table(stage, name).count <= _MOST_ROWS:
+            if name in stages[stage].by_scenario:
+                continue
+            if run.table(stage, name).count > _MOST_ROWS:
+                log.warning(f"{stage}/{name}.parquet has over {_MOST_ROWS:,} rows, and is not exported. Read it there.")
+            else:
                 tables[f"{stage}-{name}"] = run.table(stage, name).file.read().to_pydict()
     return tables
 

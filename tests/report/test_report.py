@@ -57,6 +57,13 @@ def test_csv_exports_keep_names_as_text(reported):
     assert sum(float(row["contribution"]) for row in rows) == pytest.approx(2 * reported.summary["scr"])
 
 
+def test_a_table_too_long_to_export_is_named(reported, monkeypatch, caplog):
+    monkeypatch.setattr("capmodel.engine.export._MOST_ROWS", 1)
+    assert reported.cli("report", "out", "--csv", "short").code == 0
+    assert not (reported.folder / "short" / "attribute-capital.csv").exists()
+    assert "attribute/capital.parquet has over 1 rows" in caplog.text
+
+
 def test_the_workbook_keeps_text_as_text_and_numbers_whole(job):
     job.config(
         TWO_NORMALS, "name: =1+1\nmodel: {type: formula, components: {'=2*3': a, '007': b, '<r><t>k</t></r>': a}}"
