@@ -26,6 +26,8 @@ from capmodel.proxies.learning.warp import Warp, atoms
 # A result is beside a region if its log chance of being inside is above this. Even a slight excess there is the
 # region's: once admitted it would blur the process and so let in a larger one, until the region was smoothed away.
 _BESIDE, _SLIGHT = -5.0, 1 / 50
+# A region's edge is not known at first. So once there are outliers, a result this many sds out counts as beside one.
+_UNMISTAKABLE = 30.0
 
 
 @dataclass(frozen=True)
@@ -212,8 +214,10 @@ def _outliers(model: ComponentModel, data: TrainingData, rows: Array, constants:
     sd = np.hypot(np.where(misses > 0, *smooth.sds[::-1]), data.noise.standard_errors[rows]) * max(
         1.0, robust_sd(left_out / left_out_sd)
     )
-    material = constants.material * data.spread * np.where(beside, _SLIGHT, 1)
-    return np.asarray((errors > constants.outlier_sds * sd) & (errors > material))
+    far, material = errors > constants.outlier_sds * sd, constants.material * data.spread
+    if model.regions or (far & (errors > material)).any():
+        beside |= errors > _UNMISTAKABLE * sd
+    return np.asarray(far & (errors > material * np.where(beside, _SLIGHT, 1)))
 
 
 def _excess(model: WarpedProcess, data: TrainingData, rows: Array) -> Array:
