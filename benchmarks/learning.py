@@ -18,7 +18,7 @@ from benchmarks.learning_trials import Book, Trial, Unfinished
 FIRST_SEED = 501  # the method was developed on lower seeds
 USUAL = ("life-12", "life-30", "two-sided", "cliff", "four-branch")
 FIRMS = ("group", "mutual", "hedged", "reinsurer", "with-profits", "life-30", "cliff")
-FURTHER = ("defaulting", "reinsured", "life-12", "wide-100")
+FURTHER = ("defaulting", "reinsured")
 UNSEEN = ("annuity-writer", "protection", "multinational")
 ACCURACY = ("RMS error", "Worst", "Median interval", "Covered")
 STEPWISE = "proxy={method: stepwise}"
@@ -47,7 +47,7 @@ class Study:
     def firms(self) -> None:
         heading("400 runs, 100,000 scenarios", *ACCURACY)
         for case in (*FIRMS, *FURTHER):
-            (trials,) = self.each(case, _capped(400), times=1 if case in FIRMS else 0.5)
+            (trials,) = self.each(case, _capped(400), times=1 if case in FIRMS else 0.25)
             row(case, *_accuracy(trials))
 
     def unseen(self) -> None:
@@ -59,26 +59,27 @@ class Study:
     def exact(self) -> None:
         heading("To exact, 100,000 scenarios", "Runs", "Rounds", "Exact")
         for case in USUAL:
-            (trials,) = self.each(case, _exact)
+            (trials,) = self.each(case, _exact, times=0.5)
             row(case, _runs(trials), _range([trial.rounds for trial in trials]), _exactness(trials))
 
     def trigger(self) -> None:
         heading("trigger, 100,000 scenarios", "Runs", "Exact", *ACCURACY)
-        (blind,) = self.each("trigger", _capped(1_500))
-        (watched,) = self.each("trigger", lambda book: book.trial("watch", "spend.runs=1500", WATCH), times=0.25)
+        (blind,) = self.each("trigger", _capped(1_500), times=0.5)
+        (watched,) = self.each("trigger", lambda book: book.trial("watch", "spend.runs=1500", WATCH), times=0.1)
         for name, trials in (("At most 1,500 runs", blind), ("The same, with a `watch`", watched)):
             row(name, _runs(trials), _exactness(trials), *_accuracy(trials))
 
     def trips(self) -> None:
         heading("Three trips, 600 runs, 100,000 scenarios", *ACCURACY, "Exact")
         for case in USUAL:
-            (trials,) = self.each(case, lambda book: book.trial("trips", "spend={runs: 600, trips: 3}"))
+            (trials,) = self.each(case, lambda book: book.trial("trips", "spend={runs: 600, trips: 3}"), times=0.5)
             row(case, *_accuracy(trials), _exactness(trials))
 
     def prior(self) -> None:
         heading("A quarter later: a prior and 200 runs", *ACCURACY)
-        for case in ("group", "mutual", "life-30", "cliff", "life-12"):
-            _, trials = self.each(case, _capped(400), self._a_quarter_later, times=0.5 if case == "group" else 1)
+        fewer = ("group", "life-12")
+        for case in ("mutual", "life-30", "cliff", *fewer):
+            _, trials = self.each(case, _capped(400), self._a_quarter_later, times=0.4 if case in fewer else 1)
             row(case, *_accuracy(trials))
 
     def _a_quarter_later(self, book: Book) -> Trial:

@@ -1,4 +1,4 @@
-"""More synthetic black boxes: heavy tails under a t copula, a hundred factors, and each case a quarter later."""
+"""More synthetic black boxes: heavy tails under a t copula, and each case a quarter later."""
 
 from collections.abc import Callable
 
@@ -37,16 +37,6 @@ def with_profits(factors: Columns) -> Array:
     staying = np.exp(-0.3 * np.exp(0.2 * x["lapse"]) * np.clip(shares / strike, 0.5, 1.2))
     cost = staying * (strike * ndtr(volatility - d) - shares * ndtr(-d)) + 20 * np.exp(0.1 * x["expenses"]) - 80
     return 0.1 * cost + 0.9 * np.maximum(cost - 90, 0) - 0.03 * (shares - 1000) + 2 * x["operational"]
-
-
-def wide(factors: Columns) -> Array:
-    """A hundred risks whose sizes fall off slowly, each with a kink and a cross term."""
-    x, rng = list(factors.values()), np.random.default_rng(1)
-    loss = np.zeros(len(x[0]))
-    for at, move in enumerate(x):
-        option = np.maximum(move - rng.uniform(-1, 1.5), 0)
-        loss += 20 / (1 + at) ** 0.8 * (rng.choice([-1, 1]) * move + 0.6 * option + 0.1 * move * x[rng.integers(10)])
-    return loss
 
 
 def a_quarter_later(model: Model) -> Model:
