@@ -18,7 +18,6 @@ from benchmarks.learning_trials import Book, Trial, Unfinished
 FIRST_SEED = 501  # the method was developed on lower seeds
 USUAL = ("life-12", "life-30", "two-sided", "cliff", "four-branch")
 FIRMS = ("group", "mutual", "hedged", "reinsurer", "with-profits", "life-30", "cliff")
-FURTHER = ("defaulting", "reinsured")
 UNSEEN = ("annuity-writer", "protection", "multinational")
 ACCURACY = ("RMS error", "Worst", "Median interval", "Covered")
 STEPWISE = "proxy={method: stepwise}"
@@ -46,8 +45,8 @@ class Study:
 
     def firms(self) -> None:
         heading("400 runs, 100,000 scenarios", *ACCURACY)
-        for case in (*FIRMS, *FURTHER):
-            (trials,) = self.each(case, _capped(400), times=1 if case in FIRMS else 0.25)
+        for case in FIRMS:
+            (trials,) = self.each(case, _capped(400))
             row(case, *_accuracy(trials))
 
     def unseen(self) -> None:
@@ -77,9 +76,8 @@ class Study:
 
     def prior(self) -> None:
         heading("A quarter later: a prior and 200 runs", *ACCURACY)
-        fewer = ("group", "life-12")
-        for case in ("mutual", "life-30", "cliff", *fewer):
-            _, trials = self.each(case, _capped(400), self._a_quarter_later, times=0.4 if case in fewer else 1)
+        for case in ("group", "mutual", "life-30", "cliff"):
+            _, trials = self.each(case, _capped(400), self._a_quarter_later, times=0.4 if case == "group" else 1)
             row(case, *_accuracy(trials))
 
     def _a_quarter_later(self, book: Book) -> Trial:
