@@ -61,7 +61,7 @@ def _crossing_scores(forecast: Forecast, depths: Depths, mass: Array, undecided:
         crossing[rows] += forecast.chance[rows] * (other - crossing[rows])
         own = mass * (crossing * (1 - crossing)) ** constants.sharpness * (forecast.lower < forecast.upper)
         least = mass * undecided * np.exp(-LOGISTIC * constants.bound_sds * constants.sharpness)
-        if own.sum() > constants.few_in_doubt * mass.mean() and least.sum() > constants.undecided_share * own.sum():
+        if own.sum() > constants.few_uncertain * mass.mean() and least.sum() > constants.undecided_share * own.sum():
             least *= constants.undecided_share * own.sum() / least.sum()
         scores += _shares(np.maximum(own, least))
     return np.asarray(scores / len(depths.stretches))

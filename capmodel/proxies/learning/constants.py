@@ -82,7 +82,7 @@ class Constants:
     sharpness: float = 0.55  # the power of p(1 − p); a half is Neyman's optimum if the forecast is right
     defensive_share: float = 0.05  # of the targeted runs, spread over all scenarios whatever their sd
     undecided_share: float = 0.1  # the most that goes to scenarios which only their wide bounds leave undecided
-    few_in_doubt: float = 5.0  # scores, or about ten scenarios at even odds; with no more, the undecided come first
+    few_uncertain: float = 5.0  # scores, or about ten scenarios at even odds; with no more, the undecided come first
     first_round: tuple[int, float] = (50, 1.2)  # runs, and more for each factor
     first_round_with_prior: int = 44
     least_round: int = 50

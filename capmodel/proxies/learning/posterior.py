@@ -61,8 +61,9 @@ class Posterior:
         whole, self._shape = whole or shape != self._shape or self.depths[0].less_mean, shape
         if len(self.values) != len(proxy.names):
             self.values = np.zeros((len(proxy.names), len(self._pool)))
-        near = self._distances() < reach
-        whole = whole or len(self._pool) <= self._constants.always_predicted or self._any_drew_near(~near)
+        whole = whole or len(self._pool) <= self._constants.always_predicted
+        near = np.ones(len(self._pool), dtype=bool) if whole else self._distances() < reach
+        whole = whole or self._any_drew_near(~near)
         stale = np.flatnonzero(~self.known & (whole or near))
         tails = sum(min(depths.depths.mean() / self._pool.mass.sum(), 0.01) for depths in self.depths)
         careful = _FEWEST_CAREFUL + round(self._constants.careful_tails * tails * _careful_among(len(self._pool)))
